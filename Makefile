@@ -43,4 +43,4 @@ $(BENCH)/installed: .venv/installed
 	touch $@
 
 bench: $(BENCH)/installed
-	$(BENCH)/bin/python benchmarks/bench.py
+	$(BENCH)/bin/python -m benchmarks.speed.bench

@@ -3,16 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from safe_shield.agents.evaluation import evaluate
-from safe_shield.agents.policies import POLICIES, make_policy
-from safe_shield.agents.report import Evaluation
-from safe_shield.agents.runs import Run, load_run
-from safe_shield.agents.traces import read_trace
+from safe_shield.agents.evaluation.api import evaluate
+from safe_shield.agents.evaluation.report import Evaluation
+from safe_shield.agents.evaluation.traces import read_trace
+from safe_shield.agents.policies.builtin import POLICIES, make_policy
+from safe_shield.agents.training.runs import Run, load_run
 
 if TYPE_CHECKING:
-    from safe_shield.agents.callback import ShieldCallback
-    from safe_shield.agents.sweeping import SweepResult, sweep
-    from safe_shield.agents.training import train
+    from safe_shield.agents.sweeps.api import SweepResult, sweep
+    from safe_shield.agents.training.api import train
+    from safe_shield.agents.training.callback import ShieldCallback
 
 __all__ = [
     "POLICIES",
@@ -28,7 +28,12 @@ __all__ = [
     "train",
 ]
 
-_LAZY = {"ShieldCallback": "callback", "SweepResult": "sweeping", "sweep": "sweeping", "train": "training"}
+_LAZY = {
+    "ShieldCallback": "training.callback",
+    "SweepResult": "sweeps.api",
+    "sweep": "sweeps.api",
+    "train": "training.api",
+}
 
 
 def __getattr__(name: str) -> Any:

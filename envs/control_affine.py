@@ -7,11 +7,11 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from safe_shield.config.schema import ConfigLike
+from safe_shield.core.arrays import as_floats
 from safe_shield.envs.rendering import Renderer, checked_render_mode, render_metadata
 from safe_shield.envs.simulator import Simulator
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import as_floats
-from safe_shield.model.config import ConfigLike
 
 TRAIL = 500  # States that a frame shows behind the current one.
 

@@ -11,15 +11,15 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
+from safe_shield.config.schema import Config, ConfigLike, EnvTable, load_config
+from safe_shield.core.arrays import whole
+from safe_shield.core.names import suggestion
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS
 from safe_shield.envs.vector import ControlAffineVectorEnv, checked_mode
 from safe_shield.errors import InputError, MissingExtraError
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import whole
-from safe_shield.model.compiled import Evaluator
-from safe_shield.model.config import Config, ConfigLike, EnvTable, load_config
-from safe_shield.model.expressions import parse
-from safe_shield.model.names import suggestion
+from safe_shield.model.codegen.compiled import Evaluator
+from safe_shield.model.formulas.expressions import parse
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper, VectorShieldWrapper
 
 if TYPE_CHECKING:

@@ -9,14 +9,14 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from safe_shield.config.schema import Config, ConfigLike, EnvTable, load_config
+from safe_shield.core.arrays import as_points, per_name, positive
 from safe_shield.envs.records import Simulation
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import as_points, per_name, positive
-from safe_shield.model.compiled import Evaluator, compile_function
-from safe_shield.model.config import Config, ConfigLike, EnvTable, load_config
-from safe_shield.model.expressions import parse
-from safe_shield.model.kinks import Magnitude, gradient
+from safe_shield.model.codegen.compiled import Evaluator, compile_function
+from safe_shield.model.formulas.expressions import parse
+from safe_shield.model.formulas.kinks import Magnitude, gradient
 from safe_shield.model.structure import kinematic_rows
 from safe_shield.model.system import check_limits
 from safe_shield.native.kernels import Kernel

@@ -11,13 +11,13 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
+from safe_shield.config.schema import ConfigLike
+from safe_shield.core.arrays import as_floats, whole
 from safe_shield.envs.rendering import Renderer, checked_render_mode, render_metadata
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS, Simulator
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import as_floats, whole
-from safe_shield.model.config import ConfigLike
 from safe_shield.wrappers.infos import Mask, put
-from safe_shield.wrappers.tracker import checked_mask
+from safe_shield.wrappers.vector.tracker import checked_mask
 
 
 class ControlAffineVectorEnv(gym.vector.VectorEnv):

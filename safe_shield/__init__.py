@@ -11,6 +11,7 @@ from types import ModuleType
 from safe_shield.errors import InfeasibleError, InputError, MissingExtraError, ShieldError, ShieldWarning, SolverError
 from safe_shield.filters import FilterResult, Shield
 from safe_shield.model import ControlAffineSystem
+from safe_shield.moved import serve_released_modules as _serve_released_modules
 from safe_shield.registration import register_environments as _register_environments
 from safe_shield.wrappers import ShieldWrapper, VectorShieldWrapper
 
@@ -29,6 +30,7 @@ __all__ = [
     "VectorShieldWrapper",
 ]
 
+_serve_released_modules()
 _register_environments()
 
 

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from PIL import Image
 
-from safe_shield.agents.plots import (
+from safe_shield.agents.evaluation.plots import (
     COARSE_GRID,
     COLOURS,
     CRASH,
@@ -19,7 +19,7 @@ from safe_shield.agents.plots import (
     plain_style,
     within_reach,
 )
-from safe_shield.agents.scene import Scene
+from safe_shield.agents.evaluation.scene import Scene
 
 MOST_FRAMES = 80
 FRAME_MS, LAST_FRAME_MS = 80, 1500

@@ -8,17 +8,17 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from safe_shield.agents.episodes import Player
-from safe_shield.agents.loading import load_actor, resolve_run
-from safe_shield.agents.outputs import Outputs
-from safe_shield.agents.report import Evaluation, Tally
-from safe_shield.agents.scenario import chosen_shield, filter_options, read_starts, retimed
-from safe_shield.agents.scene import chosen_plane
+from safe_shield.agents.evaluation.outputs import Outputs
+from safe_shield.agents.evaluation.report import Evaluation, Tally
+from safe_shield.agents.evaluation.scenario import chosen_shield, filter_options, read_starts, retimed
+from safe_shield.agents.evaluation.scene import chosen_plane
+from safe_shield.agents.policies.episodes import Player
+from safe_shield.agents.policies.loading import load_actor, resolve_run
+from safe_shield.core.arrays import whole
 from safe_shield.envs import make
 from safe_shield.envs.simulator import has_goal
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import whole
 from safe_shield.wrappers.state import StateFn
 
 DEFAULT_EPISODES = 20

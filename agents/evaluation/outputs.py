@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from safe_shield.agents.episodes import Episode
-from safe_shield.agents.report import Evaluation
-from safe_shield.agents.scene import Scene
-from safe_shield.agents.traces import TraceWriter
+from safe_shield.agents.evaluation.report import Evaluation
+from safe_shield.agents.evaluation.scene import Scene
+from safe_shield.agents.evaluation.traces import TraceWriter
+from safe_shield.agents.policies.episodes import Episode
+from safe_shield.core.files import output_folder, write_new
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.model.files import output_folder, write_new
 
 FILES = {"report": "report.json", "trace": "trace.csv", "picture": "trajectories.png", "gif": "episodes.gif"}
 DRAWN = 20  # The picture shows this many of the first episodes of each side,
@@ -71,8 +71,8 @@ class Outputs:
         """Write the pictures, and last the report."""
         if not self.paths:
             return
-        from safe_shield.agents.animation import animation
-        from safe_shield.agents.plots import picture
+        from safe_shield.agents.evaluation.animation import animation
+        from safe_shield.agents.evaluation.plots import picture
 
         scene = Scene(shield, raw_env, result, self._drawn, plane)
         self._write("picture", picture(scene))

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from safe_shield.agents.episodes import Episode
-from safe_shield.agents.scene import Array, Scene
+from safe_shield.agents.evaluation.scene import Array, Scene
+from safe_shield.agents.policies.episodes import Episode
 
 COLOURS = {True: "#1560a8", False: "#e08214"}
 SIDES = {True: "with shield", False: "without shield"}

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.agents.episodes import Episode
+from safe_shield.agents.policies.episodes import Episode
 from safe_shield.filters import EQUILIBRIA, STATUSES
-from safe_shield.filters.methods import RELAXED
+from safe_shield.filters.qp.methods import RELAXED
 
 FORMAT_VERSION = 1
 CONFIDENCE = 0.95

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.config.schema import Config
+from safe_shield.core.arrays import as_points, by_name, choice, positive, whole
+from safe_shield.core.names import listed, quoted
 from safe_shield.envs.factory import env_table
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS
 from safe_shield.errors import InputError
 from safe_shield.filters import METHODS, Shield
-from safe_shield.filters.methods import RELAXED
-from safe_shield.model.arrays import as_points, by_name, choice, positive, whole
-from safe_shield.model.config import Config
-from safe_shield.model.names import listed, quoted
+from safe_shield.filters.qp.methods import RELAXED
 from safe_shield.wrappers.setup import checked_shield
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.agents.episodes import Episode
-from safe_shield.agents.report import Evaluation
+from safe_shield.agents.evaluation.report import Evaluation
+from safe_shield.agents.policies.episodes import Episode
+from safe_shield.core.arrays import by_name
+from safe_shield.core.names import listed, quoted
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import by_name
-from safe_shield.model.names import listed, quoted
 from safe_shield.model.structure import has_circle, steerable_states
 from safe_shield.model.system import as_list
 

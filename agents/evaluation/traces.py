@@ -7,7 +7,7 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.agents.episodes import Episode
+from safe_shield.agents.policies.episodes import Episode
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
 

@@ -7,11 +7,11 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
+from safe_shield.core.arrays import as_points, choice, positive
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.filters.barriers import Chain
-from safe_shield.model.arrays import as_points, choice, positive
-from safe_shield.model.compiled import Evaluator
+from safe_shield.filters.qp.barriers import Chain
+from safe_shield.model.codegen.compiled import Evaluator
 
 Array = NDArray[np.float64]
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.core.arrays import as_floats
+from safe_shield.core.names import described, quoted
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import as_floats
-from safe_shield.model.names import described, quoted
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper
 
 Array = NDArray[np.float64]

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from safe_shield.agents import runs
-from safe_shield.agents.episodes import Actor
-from safe_shield.agents.models import model_actor, saved_actor
-from safe_shield.agents.policies import POLICIES, StatePolicy, make_policy
+from safe_shield.agents.policies.builtin import POLICIES, StatePolicy, make_policy
+from safe_shield.agents.policies.episodes import Actor
+from safe_shield.agents.policies.models import model_actor, saved_actor
+from safe_shield.agents.training import runs
+from safe_shield.config.schema import Config, bundled_configs, load_config
+from safe_shield.core.names import described, folded, quoted, suggestion
 from safe_shield.errors import InputError, ShieldWarning
-from safe_shield.model.config import Config, bundled_configs, load_config
-from safe_shield.model.names import described, folded, quoted, suggestion
 
 _KINDS = f"Give {', '.join(POLICIES)}, a run folder, a Stable-Baselines3 zip, or module:function."
 

@@ -11,11 +11,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.agents.episodes import Actor
-from safe_shield.agents.policies import NO_LIMIT
-from safe_shield.agents.scaling import from_unit
+from safe_shield.agents.policies.builtin import NO_LIMIT
+from safe_shield.agents.policies.episodes import Actor
+from safe_shield.agents.training.scaling import from_unit
+from safe_shield.core.names import described
 from safe_shield.errors import InputError, MissingExtraError, ShieldWarning
-from safe_shield.model.names import described
 
 _GIVE_NORMALIZATION = "give its saved VecNormalize as normalization (--normalization FILE)"
 

@@ -13,17 +13,18 @@ from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from safe_shield.agents import jobs, runs
-from safe_shield.agents.grid import Point, expand
-from safe_shield.agents.jobs import Job
-from safe_shield.agents.traces import text_cell
-from safe_shield.agents.training import refuse_changes
+from safe_shield.agents.evaluation.traces import text_cell
+from safe_shield.agents.sweeps import jobs
+from safe_shield.agents.sweeps.grid import Point, expand
+from safe_shield.agents.sweeps.jobs import Job
+from safe_shield.agents.training import runs
+from safe_shield.agents.training.api import refuse_changes
+from safe_shield.config.schema import ConfigLike, load_config
+from safe_shield.core.arrays import whole
+from safe_shield.core.files import write_atomic
+from safe_shield.core.names import quoted
 from safe_shield.envs.factory import make_bare
 from safe_shield.errors import InputError, MissingExtraError, ShieldWarning
-from safe_shield.model.arrays import whole
-from safe_shield.model.config import ConfigLike, load_config
-from safe_shield.model.files import write_atomic
-from safe_shield.model.names import quoted
 
 __all__ = ["SweepResult", "sweep"]
 

@@ -7,11 +7,11 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from safe_shield.agents.settings import checked_overrides, resolve
+from safe_shield.agents.training.settings import checked_overrides, resolve
+from safe_shield.config.schema import Config, load_config
+from safe_shield.config.tables import plain
+from safe_shield.core.names import folded, quoted, suggestion
 from safe_shield.errors import InputError
-from safe_shield.model.config import Config, load_config
-from safe_shield.model.names import folded, quoted, suggestion
-from safe_shield.model.tables import plain
 
 MAX_RUNS = 10_000
 _MAX_NAME = 100

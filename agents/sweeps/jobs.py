@@ -18,9 +18,9 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from safe_shield.agents import runs
-from safe_shield.model.files import write_atomic
-from safe_shield.model.names import described
+from safe_shield.agents.training import runs
+from safe_shield.core.files import write_atomic
+from safe_shield.core.names import described
 
 EVALUATION = "evaluation.json"
 _SHOWN = 2000  # Characters of a crashed run's last output.
@@ -149,8 +149,8 @@ def _end_with_parent() -> None:
 
 
 def _finish(config: dict[str, Any], folder: Path, episodes: int) -> None:
-    from safe_shield.agents.evaluation import evaluate
-    from safe_shield.agents.training import train
+    from safe_shield.agents.evaluation.api import evaluate
+    from safe_shield.agents.training.api import train
 
     adjustable = {key: config["train"][key] for key in ("steps", "checkpoint_every")}
     run = train(config, folder, resume=True, **adjustable)

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from safe_shield.agents import runs
-from safe_shield.agents.runs import Run, load_run
-from safe_shield.agents.settings import checked_overrides, resolve
+from safe_shield.agents.training import runs
+from safe_shield.agents.training.runs import Run, load_run
+from safe_shield.agents.training.settings import checked_overrides, resolve
+from safe_shield.config.schema import Config, ConfigLike, dump_config, load_config
+from safe_shield.core.files import write_atomic
+from safe_shield.core.names import key_path, quoted
 from safe_shield.errors import InputError
-from safe_shield.model.config import Config, ConfigLike, dump_config, load_config
-from safe_shield.model.files import write_atomic
-from safe_shield.model.names import key_path, quoted
 
 __all__ = ["train"]
 
@@ -101,7 +101,7 @@ def locate(
 
 
 def _new_trainer(folder: Path, config: Config, callbacks: Sequence[Any]) -> Any:
-    from safe_shield.agents.trainer import Trainer  # It loads torch, which bad input need not wait for.
+    from safe_shield.agents.training.trainer import Trainer  # It loads torch, which bad input need not wait for.
 
     return Trainer(folder, config, callbacks)
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.agents.logbook import Logbook
-from safe_shield.agents.scaling import to_unit
-from safe_shield.agents.tally import FIELDS, Tally
+from safe_shield.agents.training.logbook import Logbook
+from safe_shield.agents.training.scaling import to_unit
+from safe_shield.agents.training.tally import FIELDS, Tally
+from safe_shield.core.arrays import choice, positive
 from safe_shield.errors import InputError, MissingExtraError
-from safe_shield.model.arrays import choice, positive
 
 try:
     from stable_baselines3.common.callbacks import BaseCallback

@@ -16,10 +16,10 @@ import numpy as np
 import torch
 from stable_baselines3.common.vec_env import VecEnv
 
-from safe_shield.agents import learners, runs
+from safe_shield.agents.training import learners, runs
+from safe_shield.config.schema import Config
+from safe_shield.core.files import write_atomic
 from safe_shield.errors import ShieldWarning
-from safe_shield.model.config import Config
-from safe_shield.model.files import write_atomic
 
 _STATE, _BUFFER, _SIMULATION = "state.json", "replay_buffer.pkl", "environments.pkl"
 

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield import envs
-from safe_shield.agents.scaling import Scaling, flatten, from_unit
+from safe_shield.agents.training.scaling import Scaling, flatten, from_unit
+from safe_shield.config.schema import Config
+from safe_shield.core.names import quoted
 from safe_shield.envs.factory import env_table
 from safe_shield.errors import InputError, MissingExtraError
-from safe_shield.model.config import Config
-from safe_shield.model.names import quoted
 
 try:
     import torch

@@ -4,8 +4,8 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from safe_shield.core.files import write_atomic, write_new
 from safe_shield.errors import InputError, MissingExtraError
-from safe_shield.model.files import write_atomic, write_new
 
 try:
     from tensorboard.compat.proto.event_pb2 import Event, SessionLog

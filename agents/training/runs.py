@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import safe_shield
-from safe_shield.agents.scaling import Scaling
-from safe_shield.agents.settings import resolve
+from safe_shield.agents.training.scaling import Scaling
+from safe_shield.agents.training.settings import resolve
+from safe_shield.config.schema import Config, load_config
+from safe_shield.core.files import write_atomic, write_new
 from safe_shield.errors import InputError, MissingExtraError
-from safe_shield.model.config import Config, load_config
-from safe_shield.model.files import write_atomic, write_new
 
 __all__ = ["Run", "load_run"]
 
@@ -60,7 +60,7 @@ class Run:
 
         It is deterministic, and it is not shielded. An unfinished run gives the agent of its last checkpoint.
         """
-        from safe_shield.agents.learners import load_network
+        from safe_shield.agents.training.learners import load_network
 
         if not (self.finished or (self.path / CHECKPOINT).exists()):
             raise InputError(f"{self.path}: the run has no model yet. Go on with: safe-shield train FOLDER --resume")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import as_floats
 
 FORMAT_VERSION = 1
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from safe_shield.config.schema import Config
+from safe_shield.config.tables import Table, parse_table
 from safe_shield.errors import InputError
-from safe_shield.model.config import Config
-from safe_shield.model.tables import Table, parse_table
 
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]

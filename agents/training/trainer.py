@@ -14,11 +14,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from safe_shield.agents import checkpoints, learners, logbook, runs
-from safe_shield.agents.callback import ShieldCallback
+from safe_shield.agents.training import checkpoints, learners, logbook, runs
+from safe_shield.agents.training.callback import ShieldCallback
+from safe_shield.config.schema import Config
+from safe_shield.core.files import write_atomic
 from safe_shield.errors import InputError, ShieldWarning
-from safe_shield.model.config import Config
-from safe_shield.model.files import write_atomic
 
 _DIVERGED = 1e19  # The square of such a weight overflows float32.
 

@@ -1,6 +1,6 @@
 """How closely each baseline agrees with its own problem, written out here for qpsolvers in its own variables.
 
-python benchmarks/analysis_baselines.py
+python -m benchmarks.analysis.baselines
 """
 
 from collections.abc import Callable
@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import qpsolvers
-from reference import Array, Balls, Rows, linear_rows, linear_shield, safe_states
 
+from benchmarks.qp.reference import Array, Balls, Rows, linear_rows, linear_shield, safe_states
 from safe_shield import Shield
 
 BASELINES = ("ames", "jankovic", "tan", "cortez", "mestres", "schneeberger")

@@ -1,6 +1,6 @@
-"""The distribution of ln(|u_other|²/|u*|²) on the linear benchmark: `python benchmarks/analysis_effort.py`."""
+"""The distribution of ln(|u_other|²/|u*|²) on the linear benchmark: `python -m benchmarks.analysis.effort`."""
 
-from safe_shield.analysis.paper_runs import FEW, MANY, Experiments
+from safe_shield.analysis.paper.experiments import FEW, MANY, Experiments
 
 if __name__ == "__main__":
     runs = Experiments(seed=0)

@@ -1,6 +1,6 @@
 """How many starts reach the origin with `escape_deadlock`, among them starts behind the obstacle and on its edge.
 
-python benchmarks/analysis_escape.py [--starts 1000] [--policy zero] [--wrapper single] [--no-escape] [CONFIG ...]
+python -m benchmarks.analysis.escape [--starts 1000] [--policy zero] [--wrapper single] [--no-escape] [CONFIG ...]
 """
 
 import argparse
@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.config.schema import load_config
 from safe_shield.envs import make, make_vec
-from safe_shield.model.config import load_config
 
 Array = NDArray[np.float64]
 Policy = Callable[[Array], Array]

@@ -1,19 +1,19 @@
 """Push each config with a disturbance at its declared bound, always the worst way, under a hostile policy.
 
 The plant is integrated here, not by the library. As a control, the same push meets a shield that was not told of it.
-Run: python benchmarks/configs_disturbance.py [--episodes 500] [CONFIG ...]
+Run: python -m benchmarks.configs.disturbance [--episodes 500] [CONFIG ...]
 """
 
 import argparse
 from typing import NamedTuple
 
 import numpy as np
-from configs_episodes import Array, chosen_policy, state_of
 
+from benchmarks.configs.episodes import Array, chosen_policy, state_of
 from safe_shield import Shield
+from safe_shield.config.schema import load_config
 from safe_shield.envs import make
-from safe_shield.model.config import load_config
-from safe_shield.model.kinks import gradient
+from safe_shield.model.formulas.kinks import gradient
 
 SUBSTEPS = 8  # The disturbance is aimed again, and the barriers are read, this often in a step.
 

@@ -1,7 +1,7 @@
 """Derive the barrier of the config inverted-pendulum from its model, limits and disturbance.
 
 It is the largest ellipsoid xᵀQ⁻¹x ≤ 1 that a linear feedback u = YQ⁻¹x holds against the disturbance, both at each
-instant and over a held step. Run: python benchmarks/configs_ellipsoid.py
+instant and over a held step. Run: python -m benchmarks.configs.ellipsoid
 """
 
 import cvxpy as cp

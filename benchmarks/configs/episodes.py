@@ -1,7 +1,7 @@
 """Play the configs pendulum, inverted-pendulum, cruise-control and navigation, with and without the shield.
 
 No count here comes from the shield's barrier: each environment is judged by its own rule.
-Run: python benchmarks/configs_episodes.py [--episodes 500] [CONFIG ...]
+Run: python -m benchmarks.configs.episodes [--episodes 500] [CONFIG ...]
 """
 
 import argparse
@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield import Shield, ShieldWarning
-from safe_shield.agents.policies import make_policy
+from safe_shield.agents.policies.builtin import make_policy
 from safe_shield.envs import make_vec
 
 Array = NDArray[np.float64]
@@ -44,7 +44,7 @@ def chase(states: Array) -> Array:
 def chosen_policy(name: str, shield: Shield, seed: int) -> Callable[[Array], Array]:
     """Return a built-in policy, or one of those for navigation."""
     if name == "go-to-goal":
-        return runpy.run_path(str(Path(__file__).parents[1] / "examples" / "navigation.py"))["go_to_goal"]
+        return runpy.run_path(str(Path(__file__).parents[2] / "examples" / "navigation.py"))["go_to_goal"]
     return {"ram": ram, "chase": chase}.get(name) or make_policy(name, shield, seed=seed)
 
 

@@ -1,13 +1,13 @@
-"""Draw the picture of docs/bundled-configs.md. Run: python benchmarks/configs_picture.py"""
+"""Draw the picture of docs/bundled-configs.md. Run: python -m benchmarks.configs.picture"""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from configs_episodes import Array, chosen_policy
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
+from benchmarks.configs.episodes import Array, chosen_policy
 from safe_shield.envs import make
 
 SIDES = ((False, "without the shield", "tab:orange"), (True, "with the shield", "tab:blue"))
@@ -54,4 +54,4 @@ if __name__ == "__main__":
     panels = figure.subplot_mosaic("ab;ac", width_ratios=[3, 2])
     draw_navigation(panels["a"])
     draw_cruise_control(panels["b"], panels["c"])
-    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "configs.png", dpi=100)
+    figure.savefig(Path(__file__).parents[2] / "docs" / "images" / "configs.png", dpi=100)

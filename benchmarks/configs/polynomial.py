@@ -1,6 +1,6 @@
 """Play SafeShield/Polynomial-v0 under each built-in policy, or compare it with other settings.
 
-python benchmarks/polynomial_episodes.py [--episodes 1000] [--settings]
+python -m benchmarks.configs.polynomial [--episodes 1000] [--settings]
 """
 
 import argparse
@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from safe_shield.agents import make_policy
+from safe_shield.config.schema import load_config
 from safe_shield.envs import make_vec
-from safe_shield.model.config import load_config
 
 POLICIES = ("zero", "random", "adversarial")
 NEAR = 0.1

@@ -1,4 +1,4 @@
-"""Measure the time and memory that it takes to refuse input past a limit: `python benchmarks/input_refusals.py`.
+"""Measure the time and memory that it takes to refuse input past a limit: `python -m benchmarks.inputs.refusals`.
 
 Each case runs in a forked process of its own, under a cap of 10 s of CPU time and 1 GB more memory. Linux only.
 """
@@ -11,8 +11,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from safe_shield.config.schema import load_config
 from safe_shield.errors import InputError
-from safe_shield.model.config import load_config
 
 SYSTEM = '[system]\nstates = ["x"]\ninputs = ["u"]\ndynamics = ["u"]\n'
 

@@ -1,4 +1,4 @@
-"""Time the reading of a config at its usual size and at ten times that: `python benchmarks/input_scaling.py`."""
+"""Time the reading of a config at its usual size and at ten times that: `python -m benchmarks.inputs.scaling`."""
 
 import os
 import random
@@ -12,7 +12,7 @@ from typing import Any
 from sympy.core.cache import clear_cache
 
 from safe_shield import Shield
-from safe_shield.model.config import dump_config, load_config
+from safe_shield.config.schema import dump_config, load_config
 
 Tables = dict[str, Any]
 

@@ -1,11 +1,11 @@
-"""How closely the compiled solver agrees with qpsolvers: `python benchmarks/agreement.py`."""
+"""How closely the compiled solver agrees with qpsolvers: `python -m benchmarks.qp.agreement`."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from reference import Array, Balls, Rows, linear_rows, linear_shield, safe_states, solve_rows
 
+from benchmarks.qp.reference import Array, Balls, Rows, linear_rows, linear_shield, safe_states, solve_rows
 from safe_shield import Shield
 
 

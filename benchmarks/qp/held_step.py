@@ -1,4 +1,4 @@
-"""The held-step guarantees on the linear benchmark, judged by exact geometry: `python benchmarks/held_step.py`.
+"""The held-step guarantees on the linear benchmark, judged by exact geometry: `python -m benchmarks.qp.held_step`.
 
 Under a held action the state moves along the straight segment from x to x + (e^dt − 1)(x + u).
 """
@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
-from reference import CENTRE, Array, P, linear_rows, linear_shield, safe_states
 
+from benchmarks.qp.reference import CENTRE, Array, P, linear_rows, linear_shield, safe_states
 from safe_shield.agents import make_policy
 from safe_shield.envs import make
 

@@ -1,4 +1,4 @@
-"""Break the filter on purpose, one way at a time, and see that the tests notice: `python benchmarks/mutations.py`.
+"""Break the filter on purpose, one way at a time, and see that the tests notice: `python -m benchmarks.qp.mutations`.
 
 Each break is made in a temporary copy, whose kernel has to be compiled, so this takes about ten minutes.
 """
@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 MUTATIONS = {
     "the closed form has the paper's sign": ("closed_form", "(lambda2 * overlap - fb)", "(-lambda2 * overlap - fb)"),
     "the slack moves the wrong way": ("closed_form", "w.slack[0] = 1 + lambda1", "w.slack[0] = 1 - lambda1"),
@@ -34,7 +34,7 @@ def first_failure(module: str, old: str, new: str) -> str | None:
         for name in ("safe_shield", "tests", "benchmarks"):
             shutil.copytree(ROOT / name, Path(folder, name), ignore=shutil.ignore_patterns("__pycache__"))
         shutil.copy(ROOT / "pyproject.toml", folder)
-        source = Path(folder, "safe_shield/filters/kernel", f"{module}.py")
+        source = Path(folder, "safe_shield/filters/qp/kernel", f"{module}.py")
         text = source.read_text(encoding="utf-8")
         if text.count(old) != 1:
             raise SystemExit(f"{module}.py has changed: it no longer has {old!r} exactly once.")

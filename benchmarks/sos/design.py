@@ -1,6 +1,6 @@
 """Run the designs of docs/certificates.md, and report each one's result and CPU time.
 
-python benchmarks/sos_design.py [CASE ...]
+python -m benchmarks.sos.design [CASE ...]
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield import ControlAffineSystem
-from safe_shield.model.config import load_config
+from safe_shield.config.schema import load_config
 from safe_shield.sos import Certificate, Design, design, verify_certificate
 
 PAPER_DEGREES = {"b": 4, "V": 10, "u_b": 8, "u_V": 8, "sigma1": 2, "sigma2": 8, "sigma3": 8, "lambda1": 1, "lambda2": 4}

@@ -1,6 +1,6 @@
 """Feed the certificate reader damaged files. It must refuse each quickly, with one of its own errors.
 
-python benchmarks/sos_fuzz.py [--cases 10000] [--seed 0]
+python -m benchmarks.sos.fuzz [--cases 10000] [--seed 0]
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 The system is a chain of integrators with |u| ≤ 1 and |x0| ≤ 1, and u_b's degree is one less than b's.
 
-python benchmarks/sos_scaling.py
+python -m benchmarks.sos.scaling
 """
 
 import json

@@ -4,12 +4,9 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import environments
-import filter_speed
-import footprint
-import training_overhead
-from timing import Figure
-
+from benchmarks.speed import environments, filter_speed, footprint
+from benchmarks.speed.timing import Figure
+from benchmarks.training import overhead
 from safe_shield.cli.common import print_table
 
 
@@ -22,7 +19,7 @@ def main() -> None:
         *linear,
         *crowded,
         Figure("a shielded Pendulum-v1 step, over the bare one", environments.pendulum_step(), at_most=1.6),
-        Figure("PPO's time on linear, over the unshielded run's", training_overhead.measure(), at_most=1.05),
+        Figure("PPO's time on linear, over the unshielded run's", overhead.measure(), at_most=1.05),
         Figure("1,024 native environments: × SyncVectorEnv", environments.native_vector(), 20),
         *footprint.start_up(),
         Figure("memory after a million steps, over 100,000", [late / early], at_most=1.01),

@@ -1,4 +1,4 @@
-"""What the wrappers cost in time and in memory: `python benchmarks/environments.py`.
+"""What the wrappers cost in time and in memory: `python -m benchmarks.speed.environments`.
 
 Times are CPU times, and the two sides of each ratio take turns on the same random actions.
 """

@@ -3,12 +3,11 @@
 from functools import partial
 
 import numpy as np
-import peer_cbfpy
-import peer_qpsolvers
-from held_step import LIMIT, lowest_barrier, next_state
-from reference import Array, Balls, linear_shield, safe_states
-from timing import Figure, Job, latencies, race
 
+from benchmarks.qp.held_step import LIMIT, lowest_barrier, next_state
+from benchmarks.qp.reference import Array, Balls, linear_shield, safe_states
+from benchmarks.speed import peer_cbfpy, peer_qpsolvers
+from benchmarks.speed.timing import Figure, Job, latencies, race
 from safe_shield import Shield
 
 DT, BATCH, SINGLES = 0.05, 4096, 256

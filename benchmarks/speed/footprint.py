@@ -6,7 +6,7 @@ import sys
 import time
 from pathlib import Path
 
-from timing import Figure
+from benchmarks.speed.timing import Figure
 
 ROUNDS = 5
 _FIRST_ACTION = "import safe_shield; safe_shield.Shield.from_config('linear').filter([3, 3], [0, 0], 0.05)"

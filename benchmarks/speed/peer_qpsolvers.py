@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 import qpsolvers
-from reference import CENTRE, Array, Balls, P
+
+from benchmarks.qp.reference import CENTRE, Array, Balls, P
 
 _PRICE = np.diag([1.0, 1.0, P])
 

@@ -1,10 +1,10 @@
-"""What each bundled config's own settings learn: `python benchmarks/training_defaults.py [FOLDER]`."""
+"""What each bundled config's own settings learn: `python -m benchmarks.training.defaults [FOLDER]`."""
 
 import numpy as np
-from training_scores import run_folder, score, trained
 
+from benchmarks.training.scores import run_folder, score, trained
+from safe_shield.config.schema import bundled_configs
 from safe_shield.envs import make
-from safe_shield.model.config import bundled_configs
 
 STARTS = 20
 

@@ -1,4 +1,4 @@
-"""Kill trainings at random moments until they finish: `python benchmarks/training_kills.py`. It needs fork.
+"""Kill trainings at random moments until they finish: `python -m benchmarks.training.kills`. It needs fork.
 
 Each must end with the weights, normalisation and log of the same seed's run that was never killed.
 """

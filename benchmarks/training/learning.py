@@ -1,4 +1,4 @@
-"""What agents learn on `linear`, by penalty and stored action: `python benchmarks/training_learning.py [FOLDER]`.
+"""What agents learn on `linear`, by penalty and stored action: `python -m benchmarks.training.learning [FOLDER]`.
 
 The gap is that between the zero policy and LQR, both shielded. It also draws FOLDER/training-corrections.png.
 """
@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from training_scores import STARTS, linear_references, run_folder, score, trained
 
+from benchmarks.training.scores import STARTS, linear_references, run_folder, score, trained
 from safe_shield.agents import Run
 
 SEEDS = (0, 1, 2)

@@ -1,4 +1,4 @@
-"""Resident memory over ten times the usual steps: `python benchmarks/training_memory.py [ppo|sac|td3]`. Linux only."""
+"""Resident memory over ten times the usual steps: `python -m benchmarks.training.memory [ppo|sac|td3]`. Linux only."""
 
 import os
 import sys
@@ -8,8 +8,8 @@ from pathlib import Path
 from stable_baselines3.common.callbacks import BaseCallback
 
 from safe_shield.agents import train
-from safe_shield.agents.settings import resolve
-from safe_shield.model.config import load_config
+from safe_shield.agents.training.settings import resolve
+from safe_shield.config.schema import load_config
 
 
 class Gauge(BaseCallback):

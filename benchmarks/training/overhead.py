@@ -1,4 +1,4 @@
-"""What the shield adds to PPO's time on `linear`: `python benchmarks/training_overhead.py`.
+"""What the shield adds to PPO's time on `linear`: `python -m benchmarks.training.overhead`.
 
 Two calls of `train` with the config's settings, one shielded, take turns after each rollout and its update. Turns of
 a quarter second see the same machine, which whole runs do not. Logs and checkpoints count; the set-up does not.

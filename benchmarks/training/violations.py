@@ -1,6 +1,6 @@
-"""Unsafe steps during training, with the shield and without: `python benchmarks/training_violations.py [FOLDER]`."""
+"""Unsafe steps during training, with the shield and without: `python -m benchmarks.training.violations [FOLDER]`."""
 
-from training_scores import run_folder, trained
+from benchmarks.training.scores import run_folder, trained
 
 
 def main() -> None:

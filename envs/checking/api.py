@@ -8,19 +8,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.envs.check_edge import limit_findings, sample_edge
-from safe_shield.envs.check_model import check_model
-from safe_shield.envs.check_report import CheckReport, Finding, show_state
-from safe_shield.envs.check_rollouts import STARTS, Experience, Steps, Subject, explore
+from safe_shield.config.schema import ConfigLike, load_config
+from safe_shield.core.arrays import whole
+from safe_shield.core.names import counted
+from safe_shield.envs.checking.edge import limit_findings, sample_edge
+from safe_shield.envs.checking.model import check_model
+from safe_shield.envs.checking.report import CheckReport, Finding, show_state
+from safe_shield.envs.checking.rollouts import STARTS, Experience, Steps, Subject, explore
 from safe_shield.envs.control_affine import ControlAffineEnv
 from safe_shield.envs.factory import make_bare, wrapper_options
 from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.filters import Shield
-from safe_shield.filters.methods import RELAXED
-from safe_shield.model.arrays import whole
-from safe_shield.model.config import ConfigLike, load_config
-from safe_shield.model.expressions import Expression
-from safe_shield.model.names import counted
+from safe_shield.filters.qp.methods import RELAXED
+from safe_shield.model.formulas.expressions import Expression
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper
 from safe_shield.wrappers.setup import layers
 from safe_shield.wrappers.state import StateFn

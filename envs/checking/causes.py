@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from safe_shield.envs.check_rollouts import Array, Steps
+from safe_shield.envs.checking.rollouts import Array, Steps
 from safe_shield.model import ControlAffineSystem
 
 LEAVES = 0.15  # A guess is named if it leaves at most this share of the error.

@@ -7,12 +7,12 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from safe_shield.envs.check_model import state_precision
-from safe_shield.envs.check_report import Finding, show_state
-from safe_shield.envs.check_rollouts import Array, Steps, Subject
+from safe_shield.core.names import counted
+from safe_shield.envs.checking.model import state_precision
+from safe_shield.envs.checking.report import Finding, show_state
+from safe_shield.envs.checking.rollouts import Array, Steps, Subject
 from safe_shield.errors import SolverError
 from safe_shield.filters import STATUSES, Shield
-from safe_shield.model.names import counted
 from safe_shield.model.structure import steerable_states
 from safe_shield.wrappers.setup import Settings
 from safe_shield.wrappers.supervisor import Supervisor

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from safe_shield.envs.check_causes import likely_cause, motion_scale
-from safe_shield.envs.check_report import Finding, show_state
-from safe_shield.envs.check_rollouts import Array, Steps, Subject, changed_system, explore
+from safe_shield.envs.checking.causes import likely_cause, motion_scale
+from safe_shield.envs.checking.report import Finding, show_state
+from safe_shield.envs.checking.rollouts import Array, Steps, Subject, changed_system, explore
 from safe_shield.filters import Shield
-from safe_shield.filters.kernel.observe import UNEXPLAINED
+from safe_shield.filters.qp.kernel.observe import UNEXPLAINED
 from safe_shield.model.structure import kinematic_rows
 from safe_shield.model.system import INTEGRATORS
 from safe_shield.wrappers.setup import Settings

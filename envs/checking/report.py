@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.model.names import counted, listed
+from safe_shield.core.names import counted, listed
 
 
 @dataclasses.dataclass(frozen=True)

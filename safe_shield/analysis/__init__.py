@@ -3,7 +3,7 @@
 from safe_shield.analysis.attraction import RegionOfAttraction, region_of_attraction
 from safe_shield.analysis.continuity import Condition, Continuity, check_continuity
 from safe_shield.analysis.equilibria import Equilibrium, find_equilibria
-from safe_shield.analysis.paper import Reproduction, reproduce
+from safe_shield.analysis.paper.api import Reproduction, reproduce
 from safe_shield.analysis.simulation import Simulation, simulate, simulate_basin
 from safe_shield.analysis.study import Analysis, analyze
 

@@ -10,9 +10,9 @@ from scipy import optimize
 from safe_shield.analysis.loop import MAX_SAMPLES, Box, Floats, Loop, Nominal, directions
 from safe_shield.analysis.roots import first_root, found, onto_edge
 from safe_shield.analysis.simulation import Simulation, integrate
+from safe_shield.core.arrays import whole
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import whole
 from safe_shield.model.system import PerName
 
 RAYS = 512

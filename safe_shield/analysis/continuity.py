@@ -12,9 +12,9 @@ import numpy as np
 
 from safe_shield.analysis.loop import MAX_SAMPLES, Box, Floats, Loop, directions
 from safe_shield.analysis.roots import found, solve
+from safe_shield.core.arrays import whole
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import whole
 from safe_shield.model.system import PerName
 
 STRICT = 1e-7  # Lf V + γ must be below 0 by this share of its terms.

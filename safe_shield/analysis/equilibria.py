@@ -11,10 +11,10 @@ from safe_shield.analysis.families import KEPT, PROBE, Family, freedom, sort_roo
 from safe_shield.analysis.loop import MAX_SAMPLES, Box, Flags, Floats, Function, Loop, Nominal
 from safe_shield.analysis.roots import clearance, found, onto_edge, solve
 from safe_shield.analysis.stability import judge, lyapunov_verdict
+from safe_shield.core.arrays import whole
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.filters.methods import RELAXED
-from safe_shield.model.arrays import whole
+from safe_shield.filters.qp.methods import RELAXED
 from safe_shield.model.system import PerName
 
 SAMPLES = 1024

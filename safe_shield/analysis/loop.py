@@ -9,17 +9,17 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
+from safe_shield.core.arrays import as_floats, by_name, per_name, whole
+from safe_shield.core.names import listed, quoted
 from safe_shield.errors import InputError, ShieldError
 from safe_shield.filters import Shield
-from safe_shield.filters.barriers import Chain
-from safe_shield.filters.engine import Engine
-from safe_shield.filters.external import COMPILED
-from safe_shield.filters.methods import RELAXED
+from safe_shield.filters.qp.barriers import Chain
+from safe_shield.filters.qp.engine import Engine
+from safe_shield.filters.qp.external import COMPILED
+from safe_shield.filters.qp.methods import RELAXED
 from safe_shield.model import BARRIER
-from safe_shield.model.arrays import as_floats, by_name, per_name, whole
-from safe_shield.model.expressions import Expression
-from safe_shield.model.kinks import Lesser, gradient, lowered
-from safe_shield.model.names import listed, quoted
+from safe_shield.model.formulas.expressions import Expression
+from safe_shield.model.formulas.kinks import Lesser, gradient, lowered
 from safe_shield.model.structure import steerable_states
 from safe_shield.model.system import PerName, check_limits
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from safe_shield.analysis.loop import Flags, Floats, Loop
 from safe_shield.analysis.roots import clearance
 from safe_shield.analysis.steppers import dormand_prince, rosenbrock
-from safe_shield.filters.methods import RELAXED
+from safe_shield.filters.qp.methods import RELAXED
 
 Rows = NDArray[np.intp]
 OUTCOMES = ("goal", "boundary", "interior", "moving", "unsafe", "diverged")

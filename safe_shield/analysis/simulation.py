@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from safe_shield.analysis.loop import MAX_SAMPLES, Box, Floats, Loop, Nominal
 from safe_shield.analysis.roots import clearance
 from safe_shield.analysis.runs import MOVING, OUTCOMES, Runs
+from safe_shield.core.arrays import as_points, positive, whole
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import as_points, positive, whole
 from safe_shield.model.system import PerName
 
 PATH_TOLERANCE = 1e-9  # Of one step's error, as a share of the distance from the goal,

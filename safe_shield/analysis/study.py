@@ -9,14 +9,14 @@ import numpy as np
 from safe_shield.analysis.attraction import RegionOfAttraction, largest_sublevel_set
 from safe_shield.analysis.continuity import Continuity, check_continuity
 from safe_shield.analysis.equilibria import SAMPLES, Equilibrium, search_equilibria
-from safe_shield.analysis.extent import default_box
 from safe_shield.analysis.files import FORMAT_VERSION
 from safe_shield.analysis.loop import MAX_SAMPLES, Box, Floats, Loop, Nominal
+from safe_shield.analysis.plots.extent import default_box
+from safe_shield.analysis.plots.slices import Slice, read_plane, read_values
 from safe_shield.analysis.simulation import Simulation, integrate
-from safe_shield.analysis.slices import Slice, read_plane, read_values
+from safe_shield.config.schema import Config, ConfigLike, load_config
+from safe_shield.core.arrays import by_name, per_name, whole
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import by_name, per_name, whole
-from safe_shield.model.config import Config, ConfigLike, load_config
 from safe_shield.model.system import PerName
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class Analysis:
 
     def figure(self) -> "Figure":
         """Draw the safe set, V, the field and the equilibria; the critical regions; and the simulated basin."""
-        from safe_shield.analysis.picture import draw
+        from safe_shield.analysis.plots.picture import draw
 
         return draw(self._slice, self.equilibria, self.region, self.basin)
 

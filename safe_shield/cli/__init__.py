@@ -15,8 +15,8 @@ import typer
 
 from safe_shield import __version__
 from safe_shield.cli.common import BAD_INPUT, NEGATIVE_FINDING, json_only, say
+from safe_shield.core.names import described
 from safe_shield.errors import InputError, MissingExtraError, ShieldError
-from safe_shield.model.names import described
 
 COMMANDS = ("init", "check", "evaluate", "train", "sweep", "verify", "design", "analyze", "reproduce")
 

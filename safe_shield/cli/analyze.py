@@ -19,13 +19,13 @@ from safe_shield.cli.common import (
     read_numbers,
     say,
 )
+from safe_shield.core.files import output_folder, write_all
+from safe_shield.core.names import counted
 from safe_shield.filters import METHODS
-from safe_shield.model.files import output_folder, write_all
-from safe_shield.model.names import counted
 
 if TYPE_CHECKING:
     from safe_shield.analysis import Analysis, Equilibrium
-    from safe_shield.model.config import Config
+    from safe_shield.config.schema import Config
 
 REPORT, PICTURE = "analysis.json", "analysis.png"
 _NOMINAL_HELP = "The nominal controller: a formula for each input, such as '-2*x1, -2*x2'. The default is 0."
@@ -51,7 +51,7 @@ def command(
 ) -> None:
     """Find where the shielded system can rest and from where it converges. Exit with 1 if a run becomes unsafe."""
     from safe_shield.analysis import analyze, files
-    from safe_shield.model.config import load_config
+    from safe_shield.config.schema import load_config
 
     loaded = _with_method(load_config(config), method, method_option)
     corners = [None if text is None else read_numbers(text, name) for text, name in ((low, "--low"), (high, "--high"))]
@@ -86,7 +86,7 @@ def command(
 
 def _with_method(config: "Config", method: str | None, options: list[str] | None) -> "Config":
     """Return the config with another filter. The config's own options stay only with its own method."""
-    from safe_shield.model.arrays import choice
+    from safe_shield.core.arrays import choice
 
     if config.shield is None:
         return config
@@ -125,7 +125,7 @@ def _notes(result: "Analysis", config: "Config", has_nominal: bool) -> list[str]
 
 
 def _show(result: "Analysis", title: str) -> None:
-    from safe_shield.analysis.wording import point
+    from safe_shield.analysis.paper.wording import point
     from safe_shield.model.structure import steerable_states
 
     shown = steerable_states(result.shield.system)
@@ -157,7 +157,7 @@ def _show(result: "Analysis", title: str) -> None:
 
 
 def _place(item: "Equilibrium", shown: Any) -> str:
-    from safe_shield.analysis.wording import point
+    from safe_shield.analysis.paper.wording import point
 
     points = item.points[:, shown]
     if item.dimension == 0:

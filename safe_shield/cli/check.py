@@ -26,7 +26,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Test the model against the real environment, and look for safe states that have no safe action."""
-    from safe_shield.envs.checking import check
+    from safe_shield.envs.checking.api import check
 
     report = check(config, region=region, steps=steps, samples=samples, seed=seed)
     if as_json:

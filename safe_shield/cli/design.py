@@ -9,8 +9,8 @@ import typer
 
 from safe_shield.cli.common import ConfigArgument, JsonOption, print_json, print_table, say
 from safe_shield.cli.verify import SET_HELP, limit_notes, reach_text
+from safe_shield.core.files import output_folder
 from safe_shield.errors import InputError
-from safe_shield.model.files import output_folder
 
 if TYPE_CHECKING:
     from safe_shield.sos import Progress
@@ -33,10 +33,10 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Design b and V for a polynomial system, with an exact certificate. Ctrl-C keeps the best pair so far."""
-    from safe_shield.model.config import load_config
+    from safe_shield.config.schema import load_config
     from safe_shield.sos import DesignError, design
-    from safe_shield.sos.export import FILES
     from safe_shield.sos.settings import design_table
+    from safe_shield.sos.synthesis.export import FILES
 
     loaded = load_config(config)
     settings = design_table(loaded).arguments()

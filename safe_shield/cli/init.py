@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 
 from safe_shield.cli.common import JsonOption, print_json, say
+from safe_shield.config.schema import FORMAT_VERSION, bundled_configs
+from safe_shield.core.arrays import choice
+from safe_shield.core.files import write_new
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import choice
-from safe_shield.model.config import FORMAT_VERSION, bundled_configs
-from safe_shield.model.files import write_new
 
 TEMPLATE = f"""\
 # A cart between two walls. Replace it with your own system, and run `safe-shield check` on this file after each change.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from safe_shield.cli.common import JsonOption, SeedOption, print_json, print_table, say
-from safe_shield.model.files import output_folder, write_all
+from safe_shield.core.files import output_folder, write_all
 
 if TYPE_CHECKING:
     from safe_shield.analysis import Reproduction

@@ -20,11 +20,11 @@ from safe_shield.cli.train import (
     read_value,
     split_assignment,
 )
+from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
-from safe_shield.model.names import quoted
 
 if TYPE_CHECKING:
-    from safe_shield.agents.sweeping import SweepResult
+    from safe_shield.agents.sweeps.api import SweepResult
 
 
 def command(
@@ -49,7 +49,7 @@ def command(
 
     Exits with 1 if a run failed, or had a violation under the shield.
     """
-    from safe_shield.agents.sweeping import SUMMARY, sweep
+    from safe_shield.agents.sweeps.api import SUMMARY, sweep
 
     settings = read_settings(changes, {"algorithm": algorithm, "steps": steps, "shielded": shield})
     options: dict[str, Any] = {
@@ -78,7 +78,7 @@ def command(
 
 
 def _read_seeds(text: str) -> list[int]:
-    from safe_shield.agents.grid import MAX_RUNS
+    from safe_shield.agents.sweeps.grid import MAX_RUNS
 
     seeds: list[int] = []
     for part in text.split(","):

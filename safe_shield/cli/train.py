@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from safe_shield.cli.common import NEGATIVE_FINDING, ConfigArgument, JsonOption, print_json, print_table, program, say
+from safe_shield.core.names import folded, quoted
 from safe_shield.errors import InputError
-from safe_shield.model.names import folded, quoted
 
 INTERRUPTED = 130
 AlgorithmOption = Annotated[str | None, typer.Option("--algorithm", "--algo", help="ppo (the default), sac or td3.")]
@@ -39,7 +39,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Train PPO, SAC or TD3 under the shield, into a run folder. Exits with 1 after a violation under the shield."""
-    from safe_shield.agents import runs, training
+    from safe_shield.agents.training import api as training
+    from safe_shield.agents.training import runs
 
     named = {"algorithm": algorithm, "steps": steps, "seed": seed, "shielded": shield}
     settings = read_settings(changes, named | {"correction_penalty": correction_penalty, "store_action": store_action})
@@ -72,7 +73,7 @@ def command(
 
 def read_settings(changes: list[str] | None, named: dict[str, Any]) -> dict[str, Any]:
     """Return the checked settings of --set and of the options that have names of their own."""
-    from safe_shield.agents.settings import checked_overrides
+    from safe_shield.agents.training.settings import checked_overrides
 
     settings = {key: value for key, value in named.items() if value is not None}
     for change in changes or []:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from safe_shield.cli.common import NEGATIVE_FINDING, JsonOption, print_json, print_table, say
+from safe_shield.core.files import output_folder
 from safe_shield.errors import InputError
-from safe_shield.model.files import output_folder
 
 if TYPE_CHECKING:
+    from safe_shield.config.schema import Config
     from safe_shield.model import ControlAffineSystem
-    from safe_shield.model.config import Config
     from safe_shield.sos import Verification
 
 SET_HELP = "an expression that is ≥ 0 inside. Repeat it for several sides. The default is from [design]."
@@ -74,15 +74,15 @@ def command(
 
 def _located(name: str) -> Path:
     """Return the path of a file, or of the bundled certificate that has this name."""
-    from safe_shield.model.config import bundled_configs
+    from safe_shield.config.schema import bundled_configs
 
     bundled = {f"{stem}.certificate.json": path for stem, path in bundled_configs().items()}
     return bundled[name].with_name(name) if name in bundled and not Path(name).exists() else Path(name)
 
 
 def _verify_config(name: str, options: dict[str, Any], notes: list[str]) -> "Verification":
+    from safe_shield.config.schema import load_config
     from safe_shield.filters import Shield
-    from safe_shield.model.config import load_config
     from safe_shield.sos import verify
     from safe_shield.sos.settings import design_table
     from safe_shield.sos.translate import parse_set
@@ -101,7 +101,7 @@ def _verify_config(name: str, options: dict[str, Any], notes: list[str]) -> "Ver
 
 def limit_notes(config: "Config", system: "ControlAffineSystem") -> list[str]:
     """Say so if the environment may allow less input than a proof counts on."""
-    from safe_shield.model.arrays import per_name
+    from safe_shield.core.arrays import per_name
 
     env, remedy = config.env, "Only input_low and input_high of [system] count in a proof."
     if env is None:

@@ -10,13 +10,13 @@ from typing import Any, Literal
 
 import pydantic
 
+from safe_shield.config.tables import Table, parse_table, plain
+from safe_shield.config.toml_text import read_toml
+from safe_shield.core.arrays import positive
+from safe_shield.core.limits import MAX_FILE_BYTES
+from safe_shield.core.names import NAME, folded, quoted, suggestion
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import positive
-from safe_shield.model.limits import MAX_FILE_BYTES
-from safe_shield.model.names import NAME, folded, quoted, suggestion
 from safe_shield.model.system import ControlAffineSystem
-from safe_shield.model.tables import Table, parse_table, plain
-from safe_shield.model.toml_text import read_toml
 
 FORMAT_VERSION = 1
 Formula = str | int | float

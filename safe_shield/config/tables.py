@@ -9,11 +9,11 @@ from typing import Annotated, Any, Literal, TypeVar
 import numpy as np
 import pydantic
 
+from safe_shield.core.arrays import choice
+from safe_shield.core.limits import MAX_FILE_BYTES, MAX_TABLE_DEPTH, MAX_VALUES
+from safe_shield.core.names import folded, key_path, quoted, suggestion
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import choice
-from safe_shield.model.expressions import parse
-from safe_shield.model.limits import MAX_FILE_BYTES, MAX_TABLE_DEPTH, MAX_VALUES
-from safe_shield.model.names import folded, key_path, quoted, suggestion
+from safe_shield.model.formulas.expressions import parse
 
 _TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 _INFINITIES = {sign + word: float(sign + "inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")}

@@ -5,10 +5,10 @@ import re
 import tomllib
 from typing import Any
 
+from safe_shield.core.limits import MAX_DIGITS, MAX_FILE_BYTES, MAX_TABLE_DEPTH, MAX_TABLES, MAX_VALUES
+from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
-from safe_shield.model.limits import MAX_DIGITS, MAX_FILE_BYTES, MAX_TABLE_DEPTH, MAX_TABLES, MAX_VALUES
-from safe_shield.model.names import quoted
-from safe_shield.model.tokens import INVISIBLE, MINUS_SIGNS
+from safe_shield.model.formulas.tokens import INVISIBLE, MINUS_SIGNS
 
 _MARKS = {  # UTF-32 comes first, since its mark begins like UTF-16's.
     codecs.BOM_UTF32_LE: "utf-32",

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.core.names import canonical, folded, listed, quoted, suggestion
 from safe_shield.errors import InputError
-from safe_shield.model.names import canonical, folded, listed, quoted, suggestion
 
 
 def as_floats(value: Any, name: str) -> NDArray[np.float64]:

@@ -9,8 +9,8 @@ import unicodedata
 from collections.abc import Collection, Iterable
 from typing import Any
 
+from safe_shield.core.limits import MAX_NAME_LENGTH
 from safe_shield.errors import ShieldError
-from safe_shield.model.limits import MAX_NAME_LENGTH
 
 RAISED_DIGITS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _NOT_LETTERS = f"{RAISED_DIGITS}ⁱⁿ¼-¾⅐-⅟"  # To `re` these are letters.

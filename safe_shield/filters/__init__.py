@@ -1,8 +1,8 @@
 """The shield, its QP, the held-step check and the other papers' filters."""
 
-from safe_shield.filters.kernel.records import EQUILIBRIA, REGIONS, STATUSES
-from safe_shield.filters.methods import METHODS
+from safe_shield.filters.qp.kernel.records import EQUILIBRIA, REGIONS, STATUSES
+from safe_shield.filters.qp.methods import METHODS
+from safe_shield.filters.qp.shield import Shield
 from safe_shield.filters.result import FilterResult
-from safe_shield.filters.shield import Shield
 
 __all__ = ["EQUILIBRIA", "METHODS", "REGIONS", "STATUSES", "FilterResult", "Shield"]

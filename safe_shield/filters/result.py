@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.filters.kernel.records import REGIONS, STATUSES, Request
+from safe_shield.filters.qp.kernel.records import REGIONS, STATUSES, Request
 
 _REGION_NAMES, _STATUS_NAMES = np.array(REGIONS, dtype=object), np.array(STATUSES, dtype=object)
 _SCALARS = struct.Struct("dd???BB")  # The layout of the fields below, in the buffer of a single result.

@@ -11,10 +11,10 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
+from safe_shield.core.arrays import as_floats, as_points, probe_points
 from safe_shield.errors import InputError
-from safe_shield.model.affine import split_affine
-from safe_shield.model.arrays import as_floats, as_points, probe_points
-from safe_shield.model.compiled import Evaluator, Symbols, compile_function
+from safe_shield.model.codegen.compiled import Evaluator, Symbols, compile_function
+from safe_shield.model.formulas.affine import split_affine
 
 Array = NDArray[np.float64]
 

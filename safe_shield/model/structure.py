@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from safe_shield.model.kinks import gradient
+from safe_shield.model.formulas.kinks import gradient
 from safe_shield.model.system import ControlAffineSystem
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
+from safe_shield.core.arrays import choice, per_name
+from safe_shield.core.limits import MAX_INPUTS, MAX_NAME_LENGTH, MAX_PARAMETERS, MAX_STATES
+from safe_shield.core.names import NAME, canonical, listed, quoted
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import choice, per_name
-from safe_shield.model.compiled import Evaluator
+from safe_shield.model.codegen.compiled import Evaluator
 from safe_shield.model.dynamics import Callables, Dynamics, Formulas
-from safe_shield.model.expressions import Expression, Parser
-from safe_shield.model.limits import MAX_INPUTS, MAX_NAME_LENGTH, MAX_PARAMETERS, MAX_STATES
-from safe_shield.model.names import NAME, canonical, listed, quoted
+from safe_shield.model.formulas.expressions import Expression, Parser
 
 INTEGRATORS = ("rk4", "euler", "semi-implicit")
 PerName = ArrayLike | Mapping[str, float] | None

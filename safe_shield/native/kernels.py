@@ -23,7 +23,7 @@ class Kernel:
 
     def __init__(self, module: str, sources: list[Path]) -> None:
         self._module = module
-        self._sources = sorted([*sources, *Path(__file__).parent.glob("*.py")])
+        self._sources = sorted([*sources, *Path(__file__).parent.rglob("*.py")])
         self._texts = self._read()  # Now, so that the code matches the records that this process has imported.
 
     def entry(self, name: str, arguments: int = 1, release_gil: bool = False) -> Callable[..., int]:

@@ -8,9 +8,9 @@ import numpy as np
 import sympy
 
 from safe_shield.filters import Shield
-from safe_shield.model.expressions import BARRIER
-from safe_shield.sos.geometry import Survey
-from safe_shield.sos.polynomials import Floats
+from safe_shield.model.formulas.expressions import BARRIER
+from safe_shield.sos.algebra.geometry import Survey
+from safe_shield.sos.algebra.polynomials import Floats
 from safe_shield.sos.search import Obligation, Row, find_counterexample
 
 _ZERO = sympy.Integer(0)

@@ -12,10 +12,10 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from safe_shield.model.kinks import gradient
+from safe_shield.model.formulas.kinks import gradient
 from safe_shield.model.system import ControlAffineSystem
-from safe_shield.sos.geometry import CONVERGED, Function, is_root, project
-from safe_shield.sos.polynomials import Floats, Frame
+from safe_shield.sos.algebra.geometry import CONVERGED, Function, is_root, project
+from safe_shield.sos.algebra.polynomials import Floats, Frame
 
 _SAMPLES = 600
 _GENERATIONS = 4

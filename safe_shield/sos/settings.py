@@ -3,12 +3,12 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from safe_shield.config.schema import Config, Formula, Table, parse_table
+from safe_shield.core.arrays import whole
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import whole
-from safe_shield.model.config import Config, Formula, Table, parse_table
-from safe_shield.sos.problem import MAX_DEGREE
-from safe_shield.sos.program import solver_named
-from safe_shield.sos.prover import Solver
+from safe_shield.sos.proofs.problem import MAX_DEGREE
+from safe_shield.sos.proofs.program import solver_named
+from safe_shield.sos.proofs.prover import Solver
 
 
 def choose_solver(name: str, max_size: int) -> Solver:

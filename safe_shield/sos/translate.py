@@ -8,11 +8,11 @@ from typing import Any
 import flint
 import sympy
 
-from safe_shield.model.expressions import BARRIER
+from safe_shield.model.formulas.expressions import BARRIER
 from safe_shield.model.system import ControlAffineSystem
+from safe_shield.sos.algebra.polynomials import Poly, Rational, count_monomials, degree, rational, ring_of
 from safe_shield.sos.obligations import Subject
-from safe_shield.sos.polynomials import Poly, Rational, count_monomials, degree, rational, ring_of
-from safe_shield.sos.problem import MAX_DEGREE, MAX_TERMS, Problem, TooLargeError
+from safe_shield.sos.proofs.problem import MAX_DEGREE, MAX_TERMS, Problem, TooLargeError
 
 
 class NotPolynomialError(Exception):

@@ -7,20 +7,20 @@ from typing import Any, Literal
 
 import numpy as np
 
+from safe_shield.core.arrays import whole
 from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.filters import Shield
-from safe_shield.filters.methods import RELAXED
-from safe_shield.model.arrays import whole
-from safe_shield.model.expressions import BARRIER
-from safe_shield.sos.certificate import Certificate, CertificateError
-from safe_shield.sos.conditions import CHECKS, CLAIMS
-from safe_shield.sos.geometry import Survey, survey
+from safe_shield.filters.qp.methods import RELAXED
+from safe_shield.model.formulas.expressions import BARRIER
+from safe_shield.sos.algebra.geometry import Survey, survey
+from safe_shield.sos.algebra.polynomials import Floats, rational
 from safe_shield.sos.obligations import Subject
-from safe_shield.sos.polynomials import Floats, rational
-from safe_shield.sos.problem import MAX_DEGREE, Problem, within_floats
-from safe_shield.sos.program import DEFAULT_SOLVER
-from safe_shield.sos.prover import MAX_SIZE, Outcome, Solver, climb, ladder, refuse_if_too_large
-from safe_shield.sos.reach import with_reach
+from safe_shield.sos.proofs.certificate import Certificate, CertificateError
+from safe_shield.sos.proofs.conditions import CHECKS, CLAIMS
+from safe_shield.sos.proofs.problem import MAX_DEGREE, Problem, within_floats
+from safe_shield.sos.proofs.program import DEFAULT_SOLVER
+from safe_shield.sos.proofs.prover import MAX_SIZE, Outcome, Solver, climb, ladder, refuse_if_too_large
+from safe_shield.sos.proofs.reach import with_reach
 from safe_shield.sos.settings import choose_solver
 from safe_shield.sos.translate import parse_set, subject_problem
 

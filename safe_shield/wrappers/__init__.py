@@ -2,6 +2,6 @@
 
 from safe_shield.wrappers.monitor import SafetyMonitor
 from safe_shield.wrappers.single import ShieldWrapper
-from safe_shield.wrappers.vector import VectorShieldWrapper
+from safe_shield.wrappers.vector.wrapper import VectorShieldWrapper
 
 __all__ = ["SafetyMonitor", "ShieldWrapper", "VectorShieldWrapper"]

@@ -16,10 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield.errors import SolverError
-from safe_shield.filters.external import COMPILED
-from safe_shield.filters.kernel.records import BOUNDARY, INFEASIBLE, Log, Request
-from safe_shield.filters.runner import Runner
-from safe_shield.filters.workspace import new_request
+from safe_shield.filters.qp.external import COMPILED
+from safe_shield.filters.qp.kernel.records import BOUNDARY, INFEASIBLE, Log, Request
+from safe_shield.filters.qp.runner import Runner
+from safe_shield.filters.qp.workspace import new_request
 from safe_shield.wrappers.setup import Settings
 
 Floats = NDArray[np.float64]

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, get_args
 import gymnasium as gym
 import numpy as np
 
+from safe_shield.config.schema import OnInfeasible
+from safe_shield.core.arrays import choice, positive
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.filters.problem import Actuator
-from safe_shield.model.arrays import choice, positive
-from safe_shield.model.config import OnInfeasible
+from safe_shield.filters.qp.problem import Actuator
 from safe_shield.model.system import check_limits
 
 ON_INFEASIBLE = get_args(OnInfeasible)

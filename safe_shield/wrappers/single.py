@@ -5,10 +5,10 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
+from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
 from safe_shield.filters import EQUILIBRIA, STATUSES, Shield
-from safe_shield.filters.kernel.records import REGIONS
-from safe_shield.model.arrays import as_floats
+from safe_shield.filters.qp.kernel.records import REGIONS
 from safe_shield.wrappers.setup import Shielded, read_settings, refuse_misplaced_wrappers, switch
 from safe_shield.wrappers.state import StateFn, StateReader, explain_step_error, reset_env
 from safe_shield.wrappers.supervisor import Supervisor

@@ -10,9 +10,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import as_floats
 from safe_shield.wrappers.setup import layers
 
 StateFn = Callable[[Any, Any], ArrayLike]

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from safe_shield.errors import InfeasibleError, ShieldWarning
 from safe_shield.filters import EQUILIBRIA, STATUSES
-from safe_shield.filters.kernel import KERNEL
-from safe_shield.filters.kernel.records import INFEASIBLE, REGIONS, Log
-from safe_shield.filters.problem import SINGLE_RESOLUTION
+from safe_shield.filters.qp.kernel import KERNEL
+from safe_shield.filters.qp.kernel.records import INFEASIBLE, REGIONS, Log
+from safe_shield.filters.qp.problem import SINGLE_RESOLUTION
+from safe_shield.filters.qp.runner import Runner
+from safe_shield.filters.qp.workspace import new_request
 from safe_shield.filters.result import FIELDS
-from safe_shield.filters.runner import Runner
-from safe_shield.filters.workspace import new_request
 from safe_shield.native.structs import allocate, layout
 from safe_shield.wrappers.escape import Escape
 from safe_shield.wrappers.infos import entry_of

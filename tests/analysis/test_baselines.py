@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from analysis_baselines import BASELINES, among_balls, on_linear
 
+from benchmarks.analysis.baselines import BASELINES, among_balls, on_linear
 from safe_shield import InputError, Shield
+from safe_shield.config.schema import load_config
 from safe_shield.envs import make
-from safe_shield.model.config import load_config
 
 STABILIZER = ["-2*x1", "-2*x2"]
 

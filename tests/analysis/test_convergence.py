@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from reference import linear_rows, solve_rows
 from scipy.integrate import solve_ivp
 
+from benchmarks.qp.reference import linear_rows, solve_rows
 from safe_shield import ControlAffineSystem, InputError, Shield
 from safe_shield.analysis import check_continuity, region_of_attraction, simulate, simulate_basin
 

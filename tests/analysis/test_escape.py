@@ -2,11 +2,11 @@ import pickle
 
 import numpy as np
 import pytest
-from analysis_escape import draw_starts, play
 
+from benchmarks.analysis.escape import draw_starts, play
 from safe_shield import InputError, Shield
+from safe_shield.config.schema import load_config
 from safe_shield.envs import make, make_vec
-from safe_shield.model.config import load_config
 
 
 @pytest.mark.parametrize("name", ["linear", "polynomial"])

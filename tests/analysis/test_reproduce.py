@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from analysis_baselines import solve_baseline
 from PIL import Image
-from reference import linear_rows, solve_rows
 
-from safe_shield.analysis.paper_claims import _trajectories
-from safe_shield.analysis.paper_runs import Experiments
+from benchmarks.analysis.baselines import solve_baseline
+from benchmarks.qp.reference import linear_rows, solve_rows
+from safe_shield.analysis.paper.claims import _trajectories
+from safe_shield.analysis.paper.experiments import Experiments
 from safe_shield.cli import main
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "reproduction-v1.json"

@@ -9,7 +9,7 @@ from checking.lift import Lift
 
 from safe_shield.agents import evaluate
 from safe_shield.cli import main
-from safe_shield.model.config import bundled_configs
+from safe_shield.config.schema import bundled_configs
 
 QUICK = ("--steps", "300", "--samples", "200")
 LIFT = """

@@ -1,11 +1,11 @@
-"""Small samples of benchmarks/configs_*.py, in which each environment is judged by its own rule."""
+"""Small samples of benchmarks/configs, in which each environment is judged by its own rule."""
 
-import configs_disturbance
 import numpy as np
 import pytest
-from configs_ellipsoid import ellipsoid
-from configs_episodes import POLICIES, arrivals, play
 
+from benchmarks.configs import disturbance
+from benchmarks.configs.ellipsoid import ellipsoid
+from benchmarks.configs.episodes import POLICIES, arrivals, play
 from safe_shield import Shield
 from safe_shield.envs import check, make
 
@@ -27,7 +27,7 @@ def test_the_check_finds_nothing(config):
 
 @pytest.mark.parametrize("config", POLICIES)
 def test_the_worst_disturbance_breaks_only_a_shield_that_was_not_told(config):
-    told, untold = (configs_disturbance.play(config, declared, episodes=6, steps=120) for declared in (True, False))
+    told, untold = (disturbance.play(config, declared, episodes=6, steps=120) for declared in (True, False))
     assert (told.smallest >= 0).all() and told.infeasible == 0
     assert (untold.smallest < 0).any()
 

@@ -73,5 +73,5 @@ def test_docstring_examples_hold(tmp_path, monkeypatch):
         if ">>>" in Path(module.module_finder.find_spec(module.name).origin).read_text(encoding="utf-8")
     }
     results = {name: doctest.testmod(importlib.import_module(name)) for name in names}
-    assert results["safe_shield.filters.shield"].attempted > 0
+    assert results["safe_shield.filters.qp.shield"].attempted > 0
     assert [name for name, result in results.items() if result.failed] == []

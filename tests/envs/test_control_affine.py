@@ -10,8 +10,8 @@ from scipy.stats import chisquare
 from wrappers.toys import assert_same
 
 from safe_shield import InputError, ShieldWrapper
+from safe_shield.config.schema import load_config
 from safe_shield.envs import ControlAffineEnv, ControlAffineVectorEnv, rendering
-from safe_shield.model.config import load_config
 
 BENCHMARKS = [name for name in gym.registry if name.startswith("SafeShield/")]
 CENTRE = np.array([0.0, 4.0])

@@ -14,8 +14,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMoni
 from wrappers.toys import assert_same, upright
 
 from safe_shield import InputError, ShieldWrapper
+from safe_shield.config.schema import load_config
 from safe_shield.envs import make, make_sb3_vec
-from safe_shield.model.config import load_config
 
 pytestmark = pytest.mark.filterwarnings("error::safe_shield.ShieldWarning", "ignore:.*fork.*:DeprecationWarning")
 

@@ -9,8 +9,8 @@ from PIL import Image, ImageColor
 
 from safe_shield import InputError, Shield
 from safe_shield.agents import evaluate, read_trace
-from safe_shield.agents.plots import COLOURS, GOAL, UNSAFE
-from safe_shield.agents.scene import chosen_plane
+from safe_shield.agents.evaluation.plots import COLOURS, GOAL, UNSAFE
+from safe_shield.agents.evaluation.scene import chosen_plane
 from safe_shield.envs import make, rendering
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -162,6 +162,6 @@ def test_the_origin_is_no_goal_under_a_reward_of_the_users_own(line, tmp_path, g
 @pytest.mark.parametrize(("steps", "whole"), [(30, True), (300, False)])
 def test_an_unshielded_path_is_drawn_whole_unless_it_runs_far(line, tmp_path, monkeypatch, steps, whole):
     scenes = []
-    monkeypatch.setattr("safe_shield.agents.plots.picture", lambda scene: scenes.append(scene) or b"")
+    monkeypatch.setattr("safe_shield.agents.evaluation.plots.picture", lambda scene: scenes.append(scene) or b"")
     evaluate(line, lambda x: [1.0], starts=[-0.5], steps=steps, compare=True, out=tmp_path)
     assert (scenes[0].high[1] >= -0.5 + 0.1 * steps) == whole

@@ -7,11 +7,11 @@ import pickle
 
 import numpy as np
 import pytest
-from agreement import compare
-from reference import Balls, linear_shield
 
+from benchmarks.qp.agreement import compare
+from benchmarks.qp.reference import Balls, linear_shield
 from safe_shield import InputError
-from safe_shield.filters.runner import WORTH_SKIMMING
+from safe_shield.filters.qp.runner import WORTH_SKIMMING
 
 
 def assert_same(result, parts):

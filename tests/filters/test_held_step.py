@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from held_step import lowest_barrier, next_state, objective_ratios, run_episodes, step_margins
-from reference import CENTRE, linear_rows, linear_shield, safe_states
+
+from benchmarks.qp.held_step import lowest_barrier, next_state, objective_ratios, run_episodes, step_margins
+from benchmarks.qp.reference import CENTRE, linear_rows, linear_shield, safe_states
 
 ONE_ROUNDING = 1.5e-14  # Of V = 36, at rest on the far edge of the obstacle.
 

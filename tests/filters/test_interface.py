@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import linear_shield, safe_states
 
+from benchmarks.qp.reference import linear_shield, safe_states
 from safe_shield import ControlAffineSystem, InputError, Shield, ShieldError, ShieldWarning
 
 SYSTEM = ControlAffineSystem(["x"], ["u"], ["u"])
@@ -136,15 +136,14 @@ def test_a_barrier_in_tiny_units_warns_about_beta():
 def test_the_kernel_stays_within_its_arrays():
     """Compiled code checks no index, so run the same source as plain Python, where numpy does."""
     program = """
-import numpy as np, reference
+import numpy as np
+from benchmarks.qp import reference
 rng = np.random.default_rng(0)
 for n, m, count in [(2, 1, 1), (3, 2, 6), (3, 4, 2)]:
     shield = reference.Balls(rng, n, m, count, limit=3.0).shield()
     print(shield.filter(1.5 * rng.normal(size=(12, n)), 4 * rng.normal(size=(12, m)), 0.4).action.round(5).tolist())
 """
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[2] / "benchmarks"), *sys.path])
-    }
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[2]), *sys.path])}
     compiled, interpreted = (
         subprocess.run([sys.executable, "-c", program], env=environment | extra, capture_output=True, text=True)
         for extra in ({}, {"SAFE_SHIELD_INTERPRET": "1"})

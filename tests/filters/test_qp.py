@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import qpsolvers
-from agreement import on_linear, on_random_problem
-from reference import Balls, Rows, linear_rows, linear_shield, safe_states, solve_rows
 
+from benchmarks.qp.agreement import on_linear, on_random_problem
+from benchmarks.qp.reference import Balls, Rows, linear_rows, linear_shield, safe_states, solve_rows
 from safe_shield import ControlAffineSystem, Shield, SolverError
 
 REFERENCE_VALUES = [

@@ -13,8 +13,8 @@ from model import formulas
 from safe_shield import Shield
 from safe_shield.errors import InputError
 from safe_shield.model import ControlAffineSystem
-from safe_shield.model.compiled import compile_function
-from safe_shield.model.kinks import gradient
+from safe_shield.model.codegen.compiled import compile_function
+from safe_shield.model.formulas.kinks import gradient
 
 SYSTEM = ControlAffineSystem(formulas.NAMES, ["u"], ["u"] * 3)
 STATES = SYSTEM.state_symbols

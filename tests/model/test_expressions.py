@@ -11,7 +11,7 @@ from model import formulas
 
 from safe_shield.errors import InputError
 from safe_shield.model import ControlAffineSystem
-from safe_shield.model.kinks import Max, Min
+from safe_shield.model.formulas.kinks import Max, Min
 
 SYSTEM = ControlAffineSystem(formulas.NAMES, ["u"], ["u"] * 3)
 x, y, theta = SYSTEM.state_symbols

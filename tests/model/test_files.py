@@ -4,8 +4,8 @@ import os
 
 import pytest
 
+from safe_shield.core.files import output_folder, write_all, write_atomic, write_new
 from safe_shield.errors import InputError
-from safe_shield.model.files import output_folder, write_all, write_atomic, write_new
 
 
 @pytest.mark.parametrize("hard_links", [True, False])

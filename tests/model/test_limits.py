@@ -6,11 +6,13 @@ import pickle
 import pytest
 import sympy
 
+from safe_shield.config.schema import load_config
+from safe_shield.core import limits
+from safe_shield.core.names import canonical
 from safe_shield.errors import InputError
-from safe_shield.model import ControlAffineSystem, expressions, limits
-from safe_shield.model.config import load_config
-from safe_shield.model.kinks import gradient
-from safe_shield.model.names import canonical
+from safe_shield.model import ControlAffineSystem
+from safe_shield.model.formulas import expressions
+from safe_shield.model.formulas.kinks import gradient
 
 SYSTEM = ControlAffineSystem(["x", "y"], ["u"], ["u", "u"])
 x, y = SYSTEM.state_symbols

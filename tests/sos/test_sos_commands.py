@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from safe_shield.config.schema import bundled_configs, load_config
 from safe_shield.envs import make
 from safe_shield.filters import Shield
-from safe_shield.model.config import bundled_configs, load_config
 from safe_shield.sos import verify, verify_certificate
 
 CART = """

@@ -9,11 +9,11 @@ import sympy
 from flint import fmpq
 
 from safe_shield.model import ControlAffineSystem
-from safe_shield.sos.affine import Affine
-from safe_shield.sos.equations import Equations
-from safe_shield.sos.polynomials import Frame, evaluate, monomials, rational, ring_of, text
-from safe_shield.sos.proof import Identity, Proof, Squares, find_flaw
-from safe_shield.sos.prover import Plan, Solver, prove
+from safe_shield.sos.algebra.affine import Affine
+from safe_shield.sos.algebra.equations import Equations
+from safe_shield.sos.algebra.polynomials import Frame, evaluate, monomials, rational, ring_of, text
+from safe_shield.sos.proofs.proof import Identity, Proof, Squares, find_flaw
+from safe_shield.sos.proofs.prover import Plan, Solver, prove
 from safe_shield.sos.translate import polynomial, system_problem
 
 RING = ring_of(2)

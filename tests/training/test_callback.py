@@ -17,7 +17,7 @@ from training.small import LINE, Watch, rows
 
 from safe_shield import InputError, envs
 from safe_shield.agents import ShieldCallback
-from safe_shield.agents.tally import Tally
+from safe_shield.agents.training.tally import Tally
 
 SMALL = {"batch_size": 16, "seed": 0}
 # On Box(0, 10), ẋ = u − 7.5 at the wall allows u ≤ 7.5, which is 0.5 on the buffer's scale.

@@ -13,9 +13,10 @@ import pytest
 from training.small import LINE, TINY, contents, outcome, rows, stop_at
 
 from safe_shield import InputError
-from safe_shield.agents import jobs, load_run, sweep, sweeping, train
-from safe_shield.agents.grid import expand
-from safe_shield.model.config import dump_config, load_config
+from safe_shield.agents import load_run, sweep, train
+from safe_shield.agents.sweeps import api, jobs
+from safe_shield.agents.sweeps.grid import expand
+from safe_shield.config.schema import dump_config, load_config
 
 CONFIG = LINE | {"train": TINY["ppo"]}
 # Imported by each run's process. The first to come notes who started it, and waits to be killed.
@@ -124,7 +125,7 @@ def test_a_cluster_finishes_the_sweep_though_a_worker_is_killed_mid_run(tmp_path
 
 def test_a_scheduler_that_is_not_there_is_bad_input(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(sweeping, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(api, "CONNECT_SECONDS", 0.2)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="cannot reach"):

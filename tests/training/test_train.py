@@ -10,12 +10,13 @@ import pytest
 import torch
 from stable_baselines3 import PPO
 from training.small import LINE, TINY, Watch, contents, outcome, rows
-from training_scores import linear_references, score
 
+from benchmarks.training.scores import linear_references, score
 from safe_shield import InputError, ShieldWarning
-from safe_shield.agents import evaluate, load_run, runs, train
-from safe_shield.agents.settings import DEFAULTS, resolve
-from safe_shield.model.config import bundled_configs, load_config
+from safe_shield.agents import evaluate, load_run, train
+from safe_shield.agents.training import runs
+from safe_shield.agents.training.settings import DEFAULTS, resolve
+from safe_shield.config.schema import bundled_configs, load_config
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "run-v1"
 

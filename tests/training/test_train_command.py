@@ -3,8 +3,9 @@ import json
 import pytest
 from training.small import LINE, TINY
 
-from safe_shield.agents import load_run, trainer
-from safe_shield.model.config import dump_config, load_config
+from safe_shield.agents import load_run
+from safe_shield.agents.training import trainer
+from safe_shield.config.schema import dump_config, load_config
 
 
 @pytest.fixture(autouse=True)

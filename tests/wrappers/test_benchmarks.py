@@ -1,6 +1,6 @@
 """The wrappers' benchmarks run, and their own checks of the answers pass. Their figures are not judged here."""
 
-import environments
+from benchmarks.speed import environments
 
 
 def test_each_measure_gives_a_figure_a_round():

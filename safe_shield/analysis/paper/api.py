@@ -4,13 +4,13 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from safe_shield.analysis.files import FORMAT_VERSION
-from safe_shield.model.arrays import whole
+from safe_shield.core.arrays import whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from safe_shield.analysis.paper_claims import Claim
-    from safe_shield.analysis.paper_runs import Experiments
+    from safe_shield.analysis.paper.claims import Claim
+    from safe_shield.analysis.paper.experiments import Experiments
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Reproduction:
 
     def figures(self) -> list["Figure"]:
         """Draw the five figures."""
-        from safe_shield.analysis.paper_figures import figures
+        from safe_shield.analysis.paper.figures import figures
 
         return figures(self._runs)
 
@@ -51,9 +51,9 @@ class Reproduction:
 
 def reproduce(seed: int = 0) -> Reproduction:
     """Run the paper's experiments, and judge each of its claims. `seed` draws the random states."""
-    from safe_shield.analysis.paper_claims import claims
-    from safe_shield.analysis.paper_runs import FEW, MANY, Experiments
-    from safe_shield.analysis.paper_table import table
+    from safe_shield.analysis.paper.claims import claims
+    from safe_shield.analysis.paper.experiments import FEW, MANY, Experiments
+    from safe_shield.analysis.paper.table import table
 
     runs = Experiments(whole(seed, "seed", 0))
     effort = {name: [runs.effort(name, count).summary() for count in (FEW, MANY)] for name in list(runs.linear)[1:]}

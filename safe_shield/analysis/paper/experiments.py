@@ -11,7 +11,7 @@ from safe_shield.analysis.loop import Box, Flags, Floats, Loop
 from safe_shield.analysis.roots import found, onto_edge
 from safe_shield.analysis.simulation import Simulation, integrate
 from safe_shield.filters import METHODS, Shield
-from safe_shield.filters.methods import RELAXED
+from safe_shield.filters.qp.methods import RELAXED
 
 STABILIZER = ("-2*x1", "-2*x2")
 STABILIZED = ("tan", "cortez")  # These get the stabilising nominal controller; the others get π = 0.

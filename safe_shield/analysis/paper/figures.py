@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from safe_shield.analysis import layers
 from safe_shield.analysis.loop import Box
-from safe_shield.analysis.paper_runs import FEW, MANY, PLOTTED, REGION_RADIUS, Case, Experiments
+from safe_shield.analysis.paper.experiments import FEW, MANY, PLOTTED, REGION_RADIUS, Case, Experiments
+from safe_shield.analysis.plots import layers
+from safe_shield.analysis.plots.slices import Slice
 from safe_shield.analysis.simulation import Simulation
-from safe_shield.analysis.slices import Slice
+from safe_shield.config.schema import load_config
 from safe_shield.filters import METHODS
-from safe_shield.filters.methods import RELAXED
-from safe_shield.model.config import load_config
+from safe_shield.filters.qp.methods import RELAXED
 
 COLOURS = dict(zip(METHODS, ("#d55e00", "#009e73", "#cc79a7", "#0072b2", "#56b4e9", "#e69f00", "#555555"), strict=True))
 LINES: dict[str, dict[str, Any]] = {

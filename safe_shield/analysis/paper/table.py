@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from safe_shield.analysis.paper_claims import Claim, judged
-from safe_shield.analysis.paper_runs import STABILIZED, Case, Experiments
+from safe_shield.analysis.paper.claims import Claim, judged
+from safe_shield.analysis.paper.experiments import STABILIZED, Case, Experiments
 
 COLUMNS = ("local stability", "interior equilibria", "attraction", "stabilising π", "compatibility", "design")
 WHOLE, PART, NONE = "V < l", "V < η ≤ l", "no claim"

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from safe_shield.analysis.attraction import RegionOfAttraction
 from safe_shield.analysis.equilibria import Equilibrium
 from safe_shield.analysis.loop import Floats
+from safe_shield.analysis.plots.slices import Slice
 from safe_shield.analysis.runs import OUTCOMES
 from safe_shield.analysis.simulation import Simulation
-from safe_shield.analysis.slices import Slice
-from safe_shield.filters.kernel.records import REGIONS
+from safe_shield.filters.qp.kernel.records import REGIONS
 
 GRID, FLOW_GRID = 300, 60
 UNSAFE, BRAKING, EDGE, FLOW, LEVELS, ATTRACTION = "#e8a09a", "#f7dedb", "#8f2d24", "#55606b", "#7fb2dc", "#14508c"

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from safe_shield.analysis import layers
 from safe_shield.analysis.attraction import RegionOfAttraction
 from safe_shield.analysis.equilibria import Equilibrium
+from safe_shield.analysis.plots import layers
+from safe_shield.analysis.plots.slices import Slice
 from safe_shield.analysis.simulation import Simulation, integrate
-from safe_shield.analysis.slices import Slice
 
 SLICE_STARTS = 400  # A slice has starts of its own, at most this many.
 PATHS = 40

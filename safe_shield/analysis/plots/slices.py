@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.analysis.extent import padded, safe_extent
 from safe_shield.analysis.loop import Box, Floats, Loop
+from safe_shield.analysis.plots.extent import padded, safe_extent
+from safe_shield.core.arrays import by_name, per_name
+from safe_shield.core.names import listed, quoted
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import by_name, per_name
-from safe_shield.model.names import listed, quoted
 from safe_shield.model.structure import kinematic_rows
 
 IN_PLANE = 1e-3  # A state this near the plane, in the box's units, is drawn as lying in it.

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
+from safe_shield.core.arrays import probe_points
 from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.model import ControlAffineSystem
-from safe_shield.model.arrays import probe_points
-from safe_shield.model.compiled import Evaluator
+from safe_shield.model.codegen.compiled import Evaluator
 from safe_shield.model.dynamics import Callables
-from safe_shield.model.hyperbolic import HYPERBOLIC
-from safe_shield.model.kinks import Magnitude, Sign, branches, gradient, least
+from safe_shield.model.formulas.hyperbolic import HYPERBOLIC
+from safe_shield.model.formulas.kinks import Magnitude, Sign, branches, gradient, least
 
 CANCELLED = 1e-13  # Lg ψ is zero if its terms cancel to this share at every probe point.
 FEEBLE = 1e-6  # An input gain this small beside the next level's is more likely a leftover than a means of control.

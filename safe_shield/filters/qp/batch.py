@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.filters.kernel import KERNEL
-from safe_shield.filters.kernel.records import Request, Shares
+from safe_shield.filters.qp.kernel import KERNEL
+from safe_shield.filters.qp.kernel.records import Request, Shares
+from safe_shield.filters.qp.runner import Runner
 from safe_shield.filters.result import FIELDS, FilterResult, batch_result
-from safe_shield.filters.runner import Runner
 
 
 def filter_batch(

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from safe_shield.core.arrays import as_points, positive, whole
 from safe_shield.errors import InputError
-from safe_shield.filters.batch import filter_batch
-from safe_shield.filters.kernel.records import Model, Request
-from safe_shield.filters.methods import RELAXED
-from safe_shield.filters.problem import Actuator, Problem
+from safe_shield.filters.qp.batch import filter_batch
+from safe_shield.filters.qp.kernel.records import Model, Request
+from safe_shield.filters.qp.methods import RELAXED
+from safe_shield.filters.qp.problem import Actuator, Problem
+from safe_shield.filters.qp.runner import Runner
+from safe_shield.filters.qp.workspace import new_request
 from safe_shield.filters.result import FilterResult, single_results
-from safe_shield.filters.runner import Runner
-from safe_shield.filters.workspace import new_request
-from safe_shield.model.arrays import as_points, positive, whole
-from safe_shield.model.compiled import Evaluator
+from safe_shield.model.codegen.compiled import Evaluator
 
 _ALL = slice(None)  # Made once: at a microsecond a call, building it shows.
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from safe_shield.core.arrays import choice
 from safe_shield.errors import InputError, SolverError
-from safe_shield.filters.kernel.records import Program
-from safe_shield.model.arrays import choice
+from safe_shield.filters.qp.kernel.records import Program
 
 COMPILED = "compiled"
 ACCEPTED = 1e-6  # The largest violation of a row, relative to its terms, that an answer may have.

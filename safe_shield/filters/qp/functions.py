@@ -8,12 +8,12 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from safe_shield.core.arrays import probe_points
 from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.model import BARRIER, ControlAffineSystem
-from safe_shield.model.arrays import probe_points
-from safe_shield.model.compiled import Evaluator
-from safe_shield.model.expressions import Expression, parse
-from safe_shield.model.kinks import gradient
+from safe_shield.model.codegen.compiled import Evaluator
+from safe_shield.model.formulas.expressions import Expression, parse
+from safe_shield.model.formulas.kinks import gradient
 from safe_shield.model.system import as_list
 
 _SAMPLES = np.geomspace(1e-9, 1e3, 481)  # Values of b at which α and β are checked.

@@ -20,10 +20,10 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from safe_shield.core.arrays import as_floats, choice, positive
+from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
 from safe_shield.model import ControlAffineSystem
-from safe_shield.model.arrays import as_floats, choice, positive
-from safe_shield.model.names import quoted
 from safe_shield.model.system import as_list
 
 RELAXED = "relaxed"

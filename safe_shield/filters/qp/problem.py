@@ -9,13 +9,13 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from safe_shield.filters.barriers import Chain, Derivative, differentiate
-from safe_shield.filters.kernel.records import EULER, EXACT_FLOW, SEMI_IMPLICIT, Model
-from safe_shield.filters.methods import RELAXED, Method
+from safe_shield.filters.qp.barriers import Chain, Derivative, differentiate
+from safe_shield.filters.qp.kernel.records import EULER, EXACT_FLOW, SEMI_IMPLICIT, Model
+from safe_shield.filters.qp.methods import RELAXED, Method
 from safe_shield.model import BARRIER, ControlAffineSystem
-from safe_shield.model.compiled import compile_function
-from safe_shield.model.features import gauges
-from safe_shield.model.kinks import Whole, gradient, least, lowered
+from safe_shield.model.codegen.compiled import compile_function
+from safe_shield.model.codegen.features import gauges
+from safe_shield.model.formulas.kinks import Whole, gradient, least, lowered
 from safe_shield.model.structure import kinematic_rows, steerable_states
 
 DOUBLE_RESOLUTION = 1e-12  # Room for thousands of roundings in the environment's own arithmetic.

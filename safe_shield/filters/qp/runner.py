@@ -6,11 +6,19 @@ from collections.abc import Callable
 import numpy as np
 
 from safe_shield.errors import InputError, SolverError
-from safe_shield.filters.external import COMPILED, ExternalSolver
-from safe_shield.filters.kernel import KERNEL
-from safe_shield.filters.kernel.records import BAD_ACTION, BAD_MODEL, BAD_STATE, NOTEWORTHY, Conditions, Model, Request
-from safe_shield.filters.problem import Problem
-from safe_shield.filters.workspace import new_work
+from safe_shield.filters.qp.external import COMPILED, ExternalSolver
+from safe_shield.filters.qp.kernel import KERNEL
+from safe_shield.filters.qp.kernel.records import (
+    BAD_ACTION,
+    BAD_MODEL,
+    BAD_STATE,
+    NOTEWORTHY,
+    Conditions,
+    Model,
+    Request,
+)
+from safe_shield.filters.qp.problem import Problem
+from safe_shield.filters.qp.workspace import new_work
 from safe_shield.native.structs import layout
 
 WORTH_SKIMMING = 1024  # From this many rows on, the closed form is compiled for the model's sizes, to halve its time.

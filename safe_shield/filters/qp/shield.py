@@ -14,22 +14,22 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
+from safe_shield.core.arrays import per_name, positive
+from safe_shield.core.names import suggestion
 from safe_shield.errors import InputError
-from safe_shield.filters.barriers import build_chains
-from safe_shield.filters.engine import Engine
-from safe_shield.filters.external import read_solver
-from safe_shield.filters.functions import per_barrier, read_alphas, read_beta, read_goal, warn_if_beta_is_small
-from safe_shield.filters.methods import RELAXED, read_method
-from safe_shield.filters.problem import Problem
+from safe_shield.filters.qp.barriers import build_chains
+from safe_shield.filters.qp.engine import Engine
+from safe_shield.filters.qp.external import read_solver
+from safe_shield.filters.qp.functions import per_barrier, read_alphas, read_beta, read_goal, warn_if_beta_is_small
+from safe_shield.filters.qp.methods import RELAXED, read_method
+from safe_shield.filters.qp.problem import Problem
 from safe_shield.filters.result import FilterResult
 from safe_shield.model import ControlAffineSystem
-from safe_shield.model.arrays import per_name, positive
-from safe_shield.model.expressions import Expression
-from safe_shield.model.names import suggestion
+from safe_shield.model.formulas.expressions import Expression
 from safe_shield.model.system import PerName, as_list
 
 if TYPE_CHECKING:
-    from safe_shield.model.config import ConfigLike
+    from safe_shield.config.schema import ConfigLike
 
 
 class Shield:
@@ -114,7 +114,7 @@ class Shield:
     @classmethod
     def from_config(cls, name_or_path: "ConfigLike") -> Self:
         """Build the shield of a bundled config, a TOML file or a dictionary of tables."""
-        from safe_shield.model.config import load_config
+        from safe_shield.config.schema import load_config
 
         config = load_config(name_or_path)
         if config.shield is None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from safe_shield.filters.kernel.records import (
+from safe_shield.filters.qp.kernel.records import (
     MAX_PIECES,
     MAX_ROUNDS,
     SEEDS,

@@ -10,10 +10,10 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
-from safe_shield.model.arrays import as_points
-from safe_shield.model.emit import DECLARATIONS, Emitter
-from safe_shield.model.intervals import IntervalEmitter
-from safe_shield.model.kinks import lowered
+from safe_shield.core.arrays import as_points
+from safe_shield.model.codegen.emit import DECLARATIONS, Emitter
+from safe_shield.model.codegen.intervals import IntervalEmitter
+from safe_shield.model.formulas.kinks import lowered
 from safe_shield.native.machine import assemble, fingerprint, link
 
 Symbols = Sequence[sympy.Symbol]

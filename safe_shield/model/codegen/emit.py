@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import sympy
 
 from safe_shield.errors import InputError
-from safe_shield.model.hyperbolic import HYPERBOLIC
-from safe_shield.model.kinks import Angle, Impulse, Lesser, Magnitude, Sign, Whole
+from safe_shield.model.formulas.hyperbolic import HYPERBOLIC
+from safe_shield.model.formulas.kinks import Angle, Impulse, Lesser, Magnitude, Sign, Whole
 
 LIBM = {
     getattr(sympy, name): name

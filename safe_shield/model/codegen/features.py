@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import sympy
 
-from safe_shield.model.emit import LIBM
-from safe_shield.model.kinks import Angle, Lesser, Magnitude, Sign, lowered
+from safe_shield.model.codegen.emit import LIBM
+from safe_shield.model.formulas.kinks import Angle, Lesser, Magnitude, Sign, lowered
 
 SATURATED = 20  # Beyond this, tanh is constant to rounding; and exp(−2·this) vanishes beside 1.
 CROSSING = sympy.Rational(3, 4)  # Times a sign: touching zero passes, and crossing it does not.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import sympy
 
-from safe_shield.model.emit import LIBM, ONE, ZERO, Emitter, constant
-from safe_shield.model.kinks import Angle, Impulse, Lesser, Magnitude, Sign
+from safe_shield.model.codegen.emit import LIBM, ONE, ZERO, Emitter, constant
+from safe_shield.model.formulas.kinks import Angle, Impulse, Lesser, Magnitude, Sign
 
 
 class Interval(NamedTuple):

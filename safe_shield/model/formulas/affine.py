@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import sympy
 
+from safe_shield.core.limits import MAX_EXPANDED
 from safe_shield.errors import InputError
-from safe_shield.model.algebra import expanded_terms, show
-from safe_shield.model.limits import MAX_EXPANDED
+from safe_shield.model.formulas.algebra import expanded_terms, show
 
 _DRIFT = sympy.S.One
 Parts = dict[sympy.Expr, sympy.Expr]

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import sympy
 
+from safe_shield.core.limits import MAX_DEPTH, MAX_DIGITS, MAX_EXPANDED, MAX_EXPONENT, MAX_OPERANDS
+from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
-from safe_shield.model.hyperbolic import HYPERBOLIC
-from safe_shield.model.kinks import Abs, Max, Min
-from safe_shield.model.limits import MAX_DEPTH, MAX_DIGITS, MAX_EXPANDED, MAX_EXPONENT, MAX_OPERANDS
-from safe_shield.model.names import quoted
+from safe_shield.model.formulas.hyperbolic import HYPERBOLIC
+from safe_shield.model.formulas.kinks import Abs, Max, Min
 
 _SMOOTH = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "exp", "log", "sqrt")
 FUNCTIONS = {name: getattr(sympy, name) for name in (*_SMOOTH, "sign")} | HYPERBOLIC

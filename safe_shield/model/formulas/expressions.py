@@ -9,12 +9,12 @@ from typing import Any
 
 import sympy
 
+from safe_shield.core.limits import MAX_DEPTH, MAX_FORMULAS, MAX_TOTAL_SIZE
+from safe_shield.core.names import canonical, key_path, listed, quoted, suggestion
 from safe_shield.errors import InputError
-from safe_shield.model.algebra import FUNCTION_NAMES, FUNCTIONS, TOO_DEEP, Algebra
-from safe_shield.model.grammar import Reader, function_named
-from safe_shield.model.limits import MAX_DEPTH, MAX_FORMULAS, MAX_TOTAL_SIZE
-from safe_shield.model.names import canonical, key_path, listed, quoted, suggestion
-from safe_shield.model.tokens import Token, check_size, tokenize
+from safe_shield.model.formulas.algebra import FUNCTION_NAMES, FUNCTIONS, TOO_DEEP, Algebra
+from safe_shield.model.formulas.grammar import Reader, function_named
+from safe_shield.model.formulas.tokens import Token, check_size, tokenize
 
 Expression = str | float | sympy.Expr
 BARRIER = sympy.Symbol("b", real=True)

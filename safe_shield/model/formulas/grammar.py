@@ -10,11 +10,11 @@ from fractions import Fraction
 
 import sympy
 
+from safe_shield.core.limits import MAX_DEPTH, MAX_DIGITS
+from safe_shield.core.names import canonical, quoted, suggestion
 from safe_shield.errors import InputError
-from safe_shield.model.algebra import FUNCTIONS, TOO_DEEP, TOO_MANY_DIGITS, Algebra
-from safe_shield.model.limits import MAX_DEPTH, MAX_DIGITS
-from safe_shield.model.names import canonical, quoted, suggestion
-from safe_shield.model.tokens import Token
+from safe_shield.model.formulas.algebra import FUNCTIONS, TOO_DEEP, TOO_MANY_DIGITS, Algebra
+from safe_shield.model.formulas.tokens import Token
 
 _ALIASES = {"ln": "log", "√": "sqrt", "sgn": "sign"} | {
     f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")

@@ -4,9 +4,9 @@ import itertools
 import re
 from typing import NamedTuple
 
+from safe_shield.core.limits import MAX_SIZE
+from safe_shield.core.names import NAME, RAISED_DIGITS
 from safe_shield.errors import InputError
-from safe_shield.model.limits import MAX_SIZE
-from safe_shield.model.names import NAME, RAISED_DIGITS
 
 MINUS_SIGNS = "−–—‐‑‒﹣"
 INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from safe_shield.sos.polynomials import Poly, Rational, degree
+from safe_shield.sos.algebra.polynomials import Poly, Rational, degree
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,16 @@ from fractions import Fraction
 import numpy as np
 from scipy.linalg import qr
 
-from safe_shield.sos.polynomials import Floats, Poly, Ring, coefficient_matrix, degree, monomials, rational, size
+from safe_shield.sos.algebra.polynomials import (
+    Floats,
+    Poly,
+    Ring,
+    coefficient_matrix,
+    degree,
+    monomials,
+    rational,
+    size,
+)
 
 # A pivot this far below the first is rounding error, not rank.
 _RANK_TOLERANCE = 1e-11

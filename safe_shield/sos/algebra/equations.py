@@ -8,8 +8,8 @@ import flint
 import numpy as np
 from scipy import sparse
 
-from safe_shield.sos.bases import independent_columns
-from safe_shield.sos.polynomials import Floats, Poly, Rational
+from safe_shield.sos.algebra.bases import independent_columns
+from safe_shield.sos.algebra.polynomials import Floats, Poly, Rational
 
 
 class Equations:

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy.stats import qmc
 
-from safe_shield.sos.polynomials import Floats, Frame, Rational
+from safe_shield.sos.algebra.polynomials import Floats, Frame, Rational
 
 Function = Callable[[Floats], Floats]  # (N, n) points to (N, k) values
 

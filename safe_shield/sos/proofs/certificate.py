@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from safe_shield.core.files import write_new
 from safe_shield.errors import InputError, ShieldError
-from safe_shield.model.files import write_new
-from safe_shield.sos import storage
-from safe_shield.sos.conditions import CHECKS
-from safe_shield.sos.polynomials import Poly, number_text, ring_of, text
-from safe_shield.sos.problem import Problem
-from safe_shield.sos.proof import Proof, find_flaw
+from safe_shield.sos.algebra.polynomials import Poly, number_text, ring_of, text
+from safe_shield.sos.proofs import storage
+from safe_shield.sos.proofs.conditions import CHECKS
+from safe_shield.sos.proofs.problem import Problem
+from safe_shield.sos.proofs.proof import Proof, find_flaw
 
 
 class CertificateError(ShieldError):

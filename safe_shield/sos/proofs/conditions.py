@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 
-from safe_shield.sos.affine import Affine, known_part
-from safe_shield.sos.polynomials import Poly, constant_term, is_positive_multiple
-from safe_shield.sos.problem import MAX_DISTURBED, Problem, TooLargeError
+from safe_shield.sos.algebra.affine import Affine, known_part
+from safe_shield.sos.algebra.polynomials import Poly, constant_term, is_positive_multiple
+from safe_shield.sos.proofs.problem import MAX_DISTURBED, Problem, TooLargeError
 
 Witness = Sequence[Poly]
 

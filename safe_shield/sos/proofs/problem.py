@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from safe_shield.errors import InputError
-from safe_shield.sos.polynomials import Poly, Rational, Ring, constant_term, ring_of
+from safe_shield.sos.algebra.polynomials import Poly, Rational, Ring, constant_term, ring_of
 
 MAX_DEGREE = 64
 MAX_TERMS = 20_000

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from safe_shield.errors import InputError
-from safe_shield.sos.affine import Affine, known_part
-from safe_shield.sos.bases import gram_basis
-from safe_shield.sos.conditions import Condition
-from safe_shield.sos.equations import Equations
-from safe_shield.sos.polynomials import Floats, Frame, Poly, Rational, monomials, rational, size
-from safe_shield.sos.proof import Identity, Squares
+from safe_shield.sos.algebra.affine import Affine, known_part
+from safe_shield.sos.algebra.bases import gram_basis
+from safe_shield.sos.algebra.equations import Equations
+from safe_shield.sos.algebra.polynomials import Floats, Frame, Poly, Rational, monomials, rational, size
+from safe_shield.sos.proofs.conditions import Condition
+from safe_shield.sos.proofs.proof import Identity, Squares
 
 DEFAULT_SOLVER = "CLARABEL"
 

@@ -6,9 +6,9 @@ from itertools import islice
 import flint
 import numpy as np
 
-from safe_shield.sos.conditions import CLAIMS, Condition
-from safe_shield.sos.polynomials import Poly, Rational, Ring
-from safe_shield.sos.problem import Problem
+from safe_shield.sos.algebra.polynomials import Poly, Rational, Ring
+from safe_shield.sos.proofs.conditions import CLAIMS, Condition
+from safe_shield.sos.proofs.problem import Problem
 
 # The integers of the congruence keep as many bits as the floats that they come from.
 _CONGRUENCE_BITS = 52

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.sos.affine import Affine, known_part
-from safe_shield.sos.bases import without_kernel, without_zero_rows
-from safe_shield.sos.conditions import CLAIMS, Condition
-from safe_shield.sos.polynomials import Frame, Poly, count_monomials, degree
-from safe_shield.sos.problem import Problem, TooLargeError
-from safe_shield.sos.program import DEFAULT_SOLVER, Program, Shape, Solution
-from safe_shield.sos.proof import Proof, find_flaw
+from safe_shield.sos.algebra.affine import Affine, known_part
+from safe_shield.sos.algebra.bases import without_kernel, without_zero_rows
+from safe_shield.sos.algebra.polynomials import Frame, Poly, count_monomials, degree
+from safe_shield.sos.proofs.conditions import CLAIMS, Condition
+from safe_shield.sos.proofs.problem import Problem, TooLargeError
+from safe_shield.sos.proofs.program import DEFAULT_SOLVER, Program, Shape, Solution
+from safe_shield.sos.proofs.proof import Proof, find_flaw
 
 # The most rows of a Gram matrix. An interior-point step costs their sixth power, and memory their fourth.
 MAX_SIZE = 100

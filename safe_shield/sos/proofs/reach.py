@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from safe_shield.sos.geometry import Survey
-from safe_shield.sos.polynomials import Frame, Poly, Rational, rational, significant, size
-from safe_shield.sos.problem import Problem
-from safe_shield.sos.program import Program
-from safe_shield.sos.proof import Proof
-from safe_shield.sos.prover import Solver, climb, conditions_of, estimate_size, ladder, prove, shapes
+from safe_shield.sos.algebra.geometry import Survey
+from safe_shield.sos.algebra.polynomials import Frame, Poly, Rational, rational, significant, size
+from safe_shield.sos.proofs.problem import Problem
+from safe_shield.sos.proofs.program import Program
+from safe_shield.sos.proofs.proof import Proof
+from safe_shield.sos.proofs.prover import Solver, climb, conditions_of, estimate_size, ladder, prove, shapes
 
 
 def prove_level(problem: Problem, frame: Frame, solver: Solver) -> tuple[Rational, Proof] | None:

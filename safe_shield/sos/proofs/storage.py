@@ -12,11 +12,11 @@ from typing import Any, NoReturn, TypeVar
 import flint
 
 from safe_shield.errors import InputError
-from safe_shield.sos.conditions import CLAIMS
-from safe_shield.sos.polynomials import Poly, Rational, ring_of
-from safe_shield.sos.problem import MAX_DEGREE, MAX_TERMS, Problem
-from safe_shield.sos.proof import Identity, Proof, Squares
-from safe_shield.sos.workload import Budget
+from safe_shield.sos.algebra.polynomials import Poly, Rational, ring_of
+from safe_shield.sos.proofs.conditions import CLAIMS
+from safe_shield.sos.proofs.problem import MAX_DEGREE, MAX_TERMS, Problem
+from safe_shield.sos.proofs.proof import Identity, Proof, Squares
+from safe_shield.sos.proofs.workload import Budget
 
 FORMAT = "safe-shield certificate"
 FORMAT_VERSION = 1

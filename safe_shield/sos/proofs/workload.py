@@ -10,9 +10,9 @@ from typing import NamedTuple
 import flint
 
 from safe_shield.errors import InputError
-from safe_shield.sos.polynomials import Poly, Rational, count_monomials, degree
-from safe_shield.sos.problem import MAX_DISTURBED, Problem
-from safe_shield.sos.proof import Proof
+from safe_shield.sos.algebra.polynomials import Poly, Rational, count_monomials, degree
+from safe_shield.sos.proofs.problem import MAX_DISTURBED, Problem
+from safe_shield.sos.proofs.proof import Proof
 
 MAX_WORK = 10**9  # products of machine words, which take some seconds
 _MAX_BITS = 2**18

@@ -9,15 +9,15 @@ import numpy as np
 from scipy.linalg import solve_continuous_are
 
 from safe_shield.errors import ShieldError
-from safe_shield.sos.affine import Affine
-from safe_shield.sos.geometry import Survey, survey
-from safe_shield.sos.pairs import Pair, certify, moved, normal_lyapunov, with_barrier
-from safe_shield.sos.polynomials import Frame, Poly, Rational, degree, evaluate, rational, significant
-from safe_shield.sos.problem import Problem
-from safe_shield.sos.proposal import Proposal, Stride
-from safe_shield.sos.prover import Outcome, Plan, Solver, climb, ladder, refuse_if_too_large
-from safe_shield.sos.reach import prove_level
+from safe_shield.sos.algebra.affine import Affine
+from safe_shield.sos.algebra.geometry import Survey, survey
+from safe_shield.sos.algebra.polynomials import Frame, Poly, Rational, degree, evaluate, rational, significant
+from safe_shield.sos.proofs.problem import Problem
+from safe_shield.sos.proofs.prover import Outcome, Plan, Solver, climb, ladder, refuse_if_too_large
+from safe_shield.sos.proofs.reach import prove_level
 from safe_shield.sos.settings import Degrees
+from safe_shield.sos.synthesis.pairs import Pair, certify, moved, normal_lyapunov, with_barrier
+from safe_shield.sos.synthesis.proposal import Proposal, Stride
 
 _FIRST_STRIDE = Stride(trust=0.3, centring=0.01)
 _LEAST_STRIDE = Stride(trust=1e-4, centring=1e-3)

@@ -14,23 +14,23 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog
 
+from safe_shield.config.schema import ConfigLike
+from safe_shield.core.arrays import per_name, whole
 from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import per_name, whole
-from safe_shield.model.config import ConfigLike
 from safe_shield.model.system import ControlAffineSystem, as_list
-from safe_shield.sos.algorithm import Designer, DesignError
-from safe_shield.sos.certificate import Certificate
-from safe_shield.sos.export import shield_arguments, write_design
-from safe_shield.sos.geometry import survey
-from safe_shield.sos.pairs import Pair
-from safe_shield.sos.polynomials import constant_term, evaluate, rational, text
-from safe_shield.sos.problem import Problem, within_floats
-from safe_shield.sos.program import DEFAULT_SOLVER
-from safe_shield.sos.proof import Proof
-from safe_shield.sos.prover import MAX_SIZE
-from safe_shield.sos.reach import with_reach
+from safe_shield.sos.algebra.geometry import survey
+from safe_shield.sos.algebra.polynomials import constant_term, evaluate, rational, text
+from safe_shield.sos.proofs.certificate import Certificate
+from safe_shield.sos.proofs.problem import Problem, within_floats
+from safe_shield.sos.proofs.program import DEFAULT_SOLVER
+from safe_shield.sos.proofs.proof import Proof
+from safe_shield.sos.proofs.prover import MAX_SIZE
+from safe_shield.sos.proofs.reach import with_reach
 from safe_shield.sos.settings import Degrees, choose_solver
+from safe_shield.sos.synthesis.algorithm import Designer, DesignError
+from safe_shield.sos.synthesis.export import shield_arguments, write_design
+from safe_shield.sos.synthesis.pairs import Pair
 from safe_shield.sos.translate import NotPolynomialError, parse_set, polynomials, system_problem
 
 _VOLUME_SAMPLES = 18  # as a power of two

@@ -4,12 +4,12 @@ import math
 from pathlib import Path
 from typing import Any
 
+from safe_shield.config.schema import ConfigLike, dump_config, load_config
+from safe_shield.core.files import output_folder, write_all
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.model.config import ConfigLike, dump_config, load_config
-from safe_shield.model.files import output_folder, write_all
-from safe_shield.sos.certificate import Certificate, CertificateError
-from safe_shield.sos.polynomials import constant_term, number_text
+from safe_shield.sos.algebra.polynomials import constant_term, number_text
+from safe_shield.sos.proofs.certificate import Certificate, CertificateError
 from safe_shield.sos.verification import verify
 
 FILES = {"config": "shield.toml", "certificate": "certificate.json", "picture": "design.png"}
@@ -78,7 +78,7 @@ def write_design(
     shield: Shield, certificate: Certificate, settings: dict[str, Any], folder: Path, base: ConfigLike | None
 ) -> dict[str, Path]:
     """Write the three files, after checking that the config, as it will be read, is what the certificate proves."""
-    from safe_shield.sos.picture import draw
+    from safe_shield.sos.synthesis.picture import draw
 
     folder, tables = output_folder(folder, FILES.values()), config_tables(shield, certificate, settings, base)
     try:

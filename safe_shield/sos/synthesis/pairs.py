@@ -8,11 +8,11 @@ from typing import Any
 import flint
 import numpy as np
 
-from safe_shield.sos.geometry import fill
-from safe_shield.sos.polynomials import Frame, Poly, Rational, constant_term, evaluate, rational, significant
-from safe_shield.sos.problem import Problem
-from safe_shield.sos.proof import Proof
-from safe_shield.sos.prover import Outcome, Plan, Solver, climb, ladder, prove
+from safe_shield.sos.algebra.geometry import fill
+from safe_shield.sos.algebra.polynomials import Frame, Poly, Rational, constant_term, evaluate, rational, significant
+from safe_shield.sos.proofs.problem import Problem
+from safe_shield.sos.proofs.proof import Proof
+from safe_shield.sos.proofs.prover import Outcome, Plan, Solver, climb, ladder, prove
 
 _DIGITS = 6
 SAMPLES = 15  # as a power of two

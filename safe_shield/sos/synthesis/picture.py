@@ -10,10 +10,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from safe_shield.filters import Shield
-from safe_shield.sos.certificate import Certificate
-from safe_shield.sos.geometry import survey
-from safe_shield.sos.polynomials import Floats, Frame, evaluate
-from safe_shield.sos.problem import Problem
+from safe_shield.sos.algebra.geometry import survey
+from safe_shield.sos.algebra.polynomials import Floats, Frame, evaluate
+from safe_shield.sos.proofs.certificate import Certificate
+from safe_shield.sos.proofs.problem import Problem
 
 _SET, _CERTIFIED, _UNSAFE, _EDGE, _FLOW = "#dcebf7", "#a9d0ee", "#e8a09a", "#14508c", "#55606b"
 _GRID, _FLOW_GRID = 400, 60

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.sos.affine import Affine
-from safe_shield.sos.conditions import Condition
-from safe_shield.sos.geometry import fill
-from safe_shield.sos.pairs import SAMPLES, Move, Pair
-from safe_shield.sos.polynomials import Floats, Frame, Poly, constant_term, evaluate, rational
-from safe_shield.sos.program import Program, Requirement
-from safe_shield.sos.proof import Identity, Proof
-from safe_shield.sos.prover import Plan, Solver, conditions_of, shapes, unknown_witness
+from safe_shield.sos.algebra.affine import Affine
+from safe_shield.sos.algebra.geometry import fill
+from safe_shield.sos.algebra.polynomials import Floats, Frame, Poly, constant_term, evaluate, rational
+from safe_shield.sos.proofs.conditions import Condition
+from safe_shield.sos.proofs.program import Program, Requirement
+from safe_shield.sos.proofs.proof import Identity, Proof
+from safe_shield.sos.proofs.prover import Plan, Solver, conditions_of, shapes, unknown_witness
 from safe_shield.sos.settings import Degrees
+from safe_shield.sos.synthesis.pairs import SAMPLES, Move, Pair
 
 _BAND = 0.02  # the width, in the frame, over which the edge of B is smeared to get the volume's gradient
 _LEAST_SCALE = 0.1  # a polynomial that is now near 0 may still move by this share of its unit

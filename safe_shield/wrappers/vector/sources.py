@@ -8,11 +8,11 @@ import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 from numpy.typing import NDArray
 
+from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
-from safe_shield.model.arrays import as_floats
 from safe_shield.wrappers.infos import Mask
-from safe_shield.wrappers.probe import Probes
 from safe_shield.wrappers.state import StateFn, cannot_find_state, check_state_fn, copied, may_be_rounded
+from safe_shield.wrappers.vector.probe import Probes
 
 _OTHER_MODE = "Pass a state_fn that reads only the observation, or use another autoreset mode."
 

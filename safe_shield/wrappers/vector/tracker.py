@@ -11,8 +11,8 @@ from safe_shield.errors import InputError
 from safe_shield.filters import Shield
 from safe_shield.wrappers.infos import Mask, merge
 from safe_shield.wrappers.setup import layers
-from safe_shield.wrappers.sources import NativeSource, SubEnvSource
 from safe_shield.wrappers.state import MAX_DRAWS, StateFn, checked_step, no_safe_start
+from safe_shield.wrappers.vector.sources import NativeSource, SubEnvSource
 
 _NO_MASK = (
     'this environment does not declare that it can reset single rows. If it honours options["reset_mask"], set '

@@ -6,14 +6,14 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
-from safe_shield.model.arrays import as_floats
 from safe_shield.wrappers.infos import Mask, put, without_cost
 from safe_shield.wrappers.setup import Shielded, read_settings, refuse_misplaced_vector_wrappers, switch
 from safe_shield.wrappers.state import StateFn
 from safe_shield.wrappers.supervisor import Supervisor
-from safe_shield.wrappers.tracker import Tracker
+from safe_shield.wrappers.vector.tracker import Tracker
 
 
 class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):

@@ -7,4 +7,4 @@ from pathlib import Path
 
 from safe_shield.native.kernels import Kernel
 
-KERNEL = Kernel(f"{__name__}.entries", list(Path(__file__).parent.glob("*.py")))
+KERNEL = Kernel(f"{__name__}.entries", list(Path(__file__).parent.rglob("*.py")))

@@ -7,8 +7,8 @@ costs one dot product a round, and nothing else.
 
 import math
 
-from safe_shield.filters.kernel.records import Program
-from safe_shield.filters.kernel.vectors import ROUNDING, all_finite, copy, dot, largest
+from safe_shield.filters.qp.kernel.records import Program
+from safe_shield.filters.qp.kernel.vectors import ROUNDING, all_finite, copy, dot, largest
 from safe_shield.native.jit import inlined, kernel
 from safe_shield.native.structs import Matrix, Vector
 

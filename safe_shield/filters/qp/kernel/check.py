@@ -6,11 +6,11 @@ does not settle it. So no obstacle is thin enough to slip between two samples, a
 
 import math
 
-from safe_shield.filters.kernel.curve import cubic, enclose, locate
-from safe_shield.filters.kernel.predict import predict
-from safe_shield.filters.kernel.records import Work
-from safe_shield.filters.kernel.tube import radius
-from safe_shield.filters.kernel.vectors import copy
+from safe_shield.filters.qp.kernel.curve import cubic, enclose, locate
+from safe_shield.filters.qp.kernel.predict import predict
+from safe_shield.filters.qp.kernel.records import Work
+from safe_shield.filters.qp.kernel.tube import radius
+from safe_shield.filters.qp.kernel.vectors import copy
 from safe_shield.native.jit import call, inlined, kernel
 
 BUDGET = 200  # Stretches that one sweep may halve before it gives up.

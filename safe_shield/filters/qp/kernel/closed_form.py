@@ -3,7 +3,7 @@
 With Fb and FV the two rows' values at (π, s = 1):  u = π + λ1·Lg b − λ2·Lg V  and  s = 1 + λ1·α(b)/p.
 """
 
-from safe_shield.filters.kernel.records import (
+from safe_shield.filters.qp.kernel.records import (
     BOTH_1,
     BOTH_2,
     BOTH_3,
@@ -16,7 +16,7 @@ from safe_shield.filters.kernel.records import (
     NONE,
     Work,
 )
-from safe_shield.filters.kernel.vectors import ROUNDING, dot, largest
+from safe_shield.filters.qp.kernel.vectors import ROUNDING, dot, largest
 from safe_shield.native.jit import inlined, kernel
 
 PARALLEL = 1e-30  # The squared sine below which two gradients differ by rounding alone.

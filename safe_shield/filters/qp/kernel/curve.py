@@ -1,6 +1,6 @@
 """Read a predicted path, which is a cubic between each two nodes."""
 
-from safe_shield.filters.kernel.records import Work
+from safe_shield.filters.qp.kernel.records import Work
 from safe_shield.native.jit import inlined
 
 

@@ -2,10 +2,10 @@
 
 import math
 
-from safe_shield.filters.kernel.check import measure_margins
-from safe_shield.filters.kernel.predict import measure_sensitivity
-from safe_shield.filters.kernel.records import Work
-from safe_shield.filters.kernel.vectors import all_finite, copy, dot
+from safe_shield.filters.qp.kernel.check import measure_margins
+from safe_shield.filters.qp.kernel.predict import measure_sensitivity
+from safe_shield.filters.qp.kernel.records import Work
+from safe_shield.filters.qp.kernel.vectors import all_finite, copy, dot
 from safe_shield.native.jit import inlined, kernel
 
 CLEARANCE = 1e-4  # A cut aims this share of the level's start above the floor, so that the search ends in finite time.

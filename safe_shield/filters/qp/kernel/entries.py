@@ -2,10 +2,10 @@
 
 import math
 
-from safe_shield.filters.kernel.check import assess, begin_step, foresee
-from safe_shield.filters.kernel.observe import observe_step
-from safe_shield.filters.kernel.qp import NO_ANSWER, solve_directly, solve_qp
-from safe_shield.filters.kernel.records import (
+from safe_shield.filters.qp.kernel.check import assess, begin_step, foresee
+from safe_shield.filters.qp.kernel.observe import observe_step
+from safe_shield.filters.qp.kernel.qp import NO_ANSWER, solve_directly, solve_qp
+from safe_shield.filters.qp.kernel.records import (
     ADJUSTED,
     BAD_ACTION,
     BAD_MODEL,
@@ -22,9 +22,9 @@ from safe_shield.filters.kernel.records import (
     Shares,
     Work,
 )
-from safe_shield.filters.kernel.search import search_action
-from safe_shield.filters.kernel.tube import radius
-from safe_shield.filters.kernel.vectors import all_finite, copy, dot, dot_magnitude, make_executable, rounded
+from safe_shield.filters.qp.kernel.search import search_action
+from safe_shield.filters.qp.kernel.tube import radius
+from safe_shield.filters.qp.kernel.vectors import all_finite, copy, dot, dot_magnitude, make_executable, rounded
 from safe_shield.native.jit import call, fetch_add, inlined, kernel
 
 SHARE = 64  # Rows: a cache line of each array of flags, and short enough for threads to finish together.

@@ -2,8 +2,8 @@
 
 import math
 
-from safe_shield.filters.kernel.curve import cubic, enclose
-from safe_shield.filters.kernel.records import Work
+from safe_shield.filters.qp.kernel.curve import cubic, enclose
+from safe_shield.filters.qp.kernel.records import Work
 from safe_shield.native.jit import call, inlined, kernel
 
 WIDEST_GAP = 0.55  # The middle of the half of a piece in which the Dormand–Prince pair has no stage.

@@ -7,9 +7,9 @@ that confirms its own guess is exact. This is Newton's method on a piecewise qua
 
 import math
 
-from safe_shield.filters.kernel.active_set import CROWDED, SOLVED, solve_from
-from safe_shield.filters.kernel.records import Program
-from safe_shield.filters.kernel.vectors import dot, largest
+from safe_shield.filters.qp.kernel.active_set import CROWDED, SOLVED, solve_from
+from safe_shield.filters.qp.kernel.records import Program
+from safe_shield.filters.qp.kernel.vectors import dot, largest
 from safe_shield.native.jit import inlined, kernel
 
 FEW = 4  # Up to this many more active rows than inputs, the active-set method is the faster.

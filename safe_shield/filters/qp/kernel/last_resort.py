@@ -2,10 +2,10 @@
 
 import math
 
-from safe_shield.filters.kernel.check import measure_margins
-from safe_shield.filters.kernel.predict import predict
-from safe_shield.filters.kernel.records import SEEDS, Work
-from safe_shield.filters.kernel.vectors import all_finite, copy, make_executable
+from safe_shield.filters.qp.kernel.check import measure_margins
+from safe_shield.filters.qp.kernel.predict import predict
+from safe_shield.filters.qp.kernel.records import SEEDS, Work
+from safe_shield.filters.qp.kernel.vectors import all_finite, copy, make_executable
 from safe_shield.native.jit import call, inlined, kernel
 
 SAMPLES = 8  # Phases at which an unsafe step's depth is measured.

@@ -6,9 +6,9 @@ its curvature finds it at once.
 
 import math
 
-from safe_shield.filters.kernel.predict import measure_sensitivity
-from safe_shield.filters.kernel.records import Work
-from safe_shield.filters.kernel.vectors import all_finite, dot, largest
+from safe_shield.filters.qp.kernel.predict import measure_sensitivity
+from safe_shield.filters.qp.kernel.records import Work
+from safe_shield.filters.qp.kernel.vectors import all_finite, dot, largest
 from safe_shield.native.jit import call, inlined, kernel
 from safe_shield.native.structs import Matrix
 

@@ -2,7 +2,7 @@
 
 import math
 
-from safe_shield.filters.kernel.records import BOUNDARY, GOAL, INTERIOR, MOVING, Log, Request, Work
+from safe_shield.filters.qp.kernel.records import BOUNDARY, GOAL, INTERIOR, MOVING, Log, Request, Work
 from safe_shield.native.jit import call, inlined
 
 UNEXPLAINED = 1e-6  # An error beyond the tube by this share of the state is more than float32 arithmetic explains.

@@ -6,11 +6,11 @@ terms widen the tube. The Euler rules jump, and their path is the straight segme
 
 import math
 
-from safe_shield.filters.kernel.curve import cubic, locate
-from safe_shield.filters.kernel.features import bound_unresolved, probe_defect, widest_gauge
-from safe_shield.filters.kernel.records import EXACT_FLOW, MAX_PIECES, SEMI_IMPLICIT, Work
-from safe_shield.filters.kernel.tube import NUDGE, pass_down, spread_disturbance
-from safe_shield.filters.kernel.vectors import all_finite, copy
+from safe_shield.filters.qp.kernel.curve import cubic, locate
+from safe_shield.filters.qp.kernel.features import bound_unresolved, probe_defect, widest_gauge
+from safe_shield.filters.qp.kernel.records import EXACT_FLOW, MAX_PIECES, SEMI_IMPLICIT, Work
+from safe_shield.filters.qp.kernel.tube import NUDGE, pass_down, spread_disturbance
+from safe_shield.filters.qp.kernel.vectors import all_finite, copy
 from safe_shield.native.jit import call, inlined, kernel
 from safe_shield.native.structs import Vector
 

@@ -6,12 +6,12 @@ met through its multiplier, the price; at the highest price V falls as far as th
 
 import math
 
-from safe_shield.filters.kernel.active_set import add_row
-from safe_shield.filters.kernel.folding import solve
-from safe_shield.filters.kernel.lyapunov_model import build_model, free_price, modelled_change, set_objective
-from safe_shield.filters.kernel.qp import ELASTIC, add_barrier_rows, add_limit_rows, settle_on_limits
-from safe_shield.filters.kernel.records import Work
-from safe_shield.filters.kernel.vectors import dot, largest
+from safe_shield.filters.qp.kernel.active_set import add_row
+from safe_shield.filters.qp.kernel.folding import solve
+from safe_shield.filters.qp.kernel.lyapunov_model import build_model, free_price, modelled_change, set_objective
+from safe_shield.filters.qp.kernel.qp import ELASTIC, add_barrier_rows, add_limit_rows, settle_on_limits
+from safe_shield.filters.qp.kernel.records import Work
+from safe_shield.filters.qp.kernel.vectors import dot, largest
 from safe_shield.native.jit import inlined, kernel
 from safe_shield.native.structs import Vector
 

@@ -5,11 +5,11 @@ Rows are in the order barriers, V, limits.
 
 import math
 
-from safe_shield.filters.kernel.active_set import add_row
-from safe_shield.filters.kernel.closed_form import critical_region, solve_closed_form
-from safe_shield.filters.kernel.folding import solve
-from safe_shield.filters.kernel.records import INFEASIBLE, OK, OTHER, RECOVERING, STABILITY_RELAXED, Work
-from safe_shield.filters.kernel.vectors import ROUNDING, all_finite, copy, dot, dot_magnitude, largest
+from safe_shield.filters.qp.kernel.active_set import add_row
+from safe_shield.filters.qp.kernel.closed_form import critical_region, solve_closed_form
+from safe_shield.filters.qp.kernel.folding import solve
+from safe_shield.filters.qp.kernel.records import INFEASIBLE, OK, OTHER, RECOVERING, STABILITY_RELAXED, Work
+from safe_shield.filters.qp.kernel.vectors import ROUNDING, all_finite, copy, dot, dot_magnitude, largest
 from safe_shield.native.jit import call, inlined, kernel
 
 NO_ANSWER = -1

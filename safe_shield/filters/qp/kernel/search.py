@@ -5,14 +5,14 @@ Only an action that `assess` has proved safe is ever returned as safe, so safety
 
 import math
 
-from safe_shield.filters.kernel.check import assess, foresee
-from safe_shield.filters.kernel.cuts import CLEARANCE, update_cuts
-from safe_shield.filters.kernel.last_resort import choose_least_unsafe, find_rest, seed
-from safe_shield.filters.kernel.lyapunov_model import modelled_change
-from safe_shield.filters.kernel.predict import predict_nudged
-from safe_shield.filters.kernel.proposal import GAP, begin_proposals, cost, propose
-from safe_shield.filters.kernel.records import MAX_ROUNDS, SEEDS, Work
-from safe_shield.filters.kernel.vectors import copy, dot, make_executable
+from safe_shield.filters.qp.kernel.check import assess, foresee
+from safe_shield.filters.qp.kernel.cuts import CLEARANCE, update_cuts
+from safe_shield.filters.qp.kernel.last_resort import choose_least_unsafe, find_rest, seed
+from safe_shield.filters.qp.kernel.lyapunov_model import modelled_change
+from safe_shield.filters.qp.kernel.predict import predict_nudged
+from safe_shield.filters.qp.kernel.proposal import GAP, begin_proposals, cost, propose
+from safe_shield.filters.qp.kernel.records import MAX_ROUNDS, SEEDS, Work
+from safe_shield.filters.qp.kernel.vectors import copy, dot, make_executable
 from safe_shield.native.jit import inlined, kernel
 
 NEAR_GOAL = 1e-4  # V now, as a share of V after the QP's answer.

@@ -2,10 +2,10 @@
 
 import math
 
-from safe_shield.filters.kernel.curve import enclose
-from safe_shield.filters.kernel.features import enclose_action
-from safe_shield.filters.kernel.records import EXACT_FLOW, SEMI_IMPLICIT, Work
-from safe_shield.filters.kernel.vectors import all_finite, copy
+from safe_shield.filters.qp.kernel.curve import enclose
+from safe_shield.filters.qp.kernel.features import enclose_action
+from safe_shield.filters.qp.kernel.records import EXACT_FLOW, SEMI_IMPLICIT, Work
+from safe_shield.filters.qp.kernel.vectors import all_finite, copy
 from safe_shield.native.jit import call, inlined, kernel
 from safe_shield.native.structs import Vector
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from safe_shield.filters.kernel.records import Model
+from safe_shield.filters.qp.kernel.records import Model
 from safe_shield.native.jit import inlined
 from safe_shield.native.structs import Vector
 

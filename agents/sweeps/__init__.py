@@ -1,0 +1,1 @@
+"""`sweep`: many trainings, on local processes or on a cluster."""

@@ -1,0 +1,1 @@
+"""Measurements, by subject. Run one from the checkout's root, as in `python -m benchmarks.qp.agreement`."""

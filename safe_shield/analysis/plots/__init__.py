@@ -1,0 +1,1 @@
+"""Pictures of the closed loop on a plane of states."""

@@ -1,0 +1,1 @@
+"""From sympy expressions to C functions, on numbers and on intervals."""

@@ -1,0 +1,1 @@
+"""Claims about a polynomial system, and how their proofs are found, checked and stored."""
