@@ -12,7 +12,7 @@ from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
 from safe_shield.config.schema import Config, ConfigLike, EnvTable, load_config
-from safe_shield.core.arrays import whole
+from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import suggestion
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS
 from safe_shield.envs.vector import ControlAffineVectorEnv, checked_mode
@@ -151,7 +151,7 @@ def make_vec(
     A config's own system is batched natively, and a registered environment by `SyncVectorEnv`. Without `shielded` the
     starts and the cost are the same.
     """
-    config, count, mode = load_config(config), whole(num_envs, "num_envs", 1), checked_mode(autoreset_mode)
+    config, count, mode = load_config(config), require_whole(num_envs, "num_envs", 1), checked_mode(autoreset_mode)
     _check_options(options)
     if _is_batched(config, shielded, options):
         native = ControlAffineVectorEnv(count, config, options.get("dt"), autoreset_mode=mode, render_mode=render_mode)
@@ -172,7 +172,7 @@ def make_sb3_vec(
 
     A `state_fn` among the `options` takes one environment and one observation, as in `make`.
     """
-    config, count = load_config(config), whole(num_envs, "num_envs", 1)
+    config, count = load_config(config), require_whole(num_envs, "num_envs", 1)
     try:
         from safe_shield.envs.sb3 import BatchedVecEnv, SequentialVecEnv
     except ModuleNotFoundError as error:

@@ -10,7 +10,7 @@ import sympy
 from numpy.typing import NDArray
 
 from safe_shield.config.schema import Config, ConfigLike, EnvTable, load_config
-from safe_shield.core.arrays import as_points, per_name, positive
+from safe_shield.core.arrays import as_points, per_name, require_positive
 from safe_shield.envs.records import Simulation
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
@@ -49,9 +49,9 @@ class Simulator:
         self.table = table
         self.shield = Shield.from_config(config)
         self.system = system = self.shield.system
-        step = None if dt is None else positive(dt, "dt")
+        step = None if dt is None else require_positive(dt, "dt")
         with config.located("env"):
-            self.dt = step or positive(table.dt, "dt")
+            self.dt = step or require_positive(table.dt, "dt")
             self._read_table(table)
             reward_rate = self._reward_rate(table)
         self.action_space = gym.spaces.Box(self._low, self._high, dtype=np.float64)
@@ -75,7 +75,9 @@ class Simulator:
         self._low = np.maximum(per_name(table.action_low, system.inputs, "action_low", -np.inf), system.input_low)
         self._high = np.minimum(per_name(table.action_high, system.inputs, "action_high", np.inf), system.input_high)
         check_limits(self._low, self._high, system.inputs, "action_low")
-        self._limit = positive(DEFAULT_STATE_LIMIT if table.state_limit is None else table.state_limit, "state_limit")
+        self._limit = require_positive(
+            DEFAULT_STATE_LIMIT if table.state_limit is None else table.state_limit, "state_limit"
+        )
         if table.start_low is None or table.start_high is None:
             raise InputError("start_low: give start_low and start_high, the box from which episodes start.")
         self.start_low = per_name(table.start_low, system.states, "start_low", 0.0)

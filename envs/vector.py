@@ -12,7 +12,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from safe_shield.config.schema import ConfigLike
-from safe_shield.core.arrays import as_floats, whole
+from safe_shield.core.arrays import as_floats, require_whole
 from safe_shield.envs.rendering import Renderer, checked_render_mode, render_metadata
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS, Simulator
 from safe_shield.errors import InputError
@@ -41,14 +41,16 @@ class ControlAffineVectorEnv(gym.vector.VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
     ) -> None:
-        self.num_envs = whole(num_envs, "num_envs", 1)
+        self.num_envs = require_whole(num_envs, "num_envs", 1)
         self.autoreset_mode = checked_mode(autoreset_mode)
         self.render_mode = checked_render_mode(render_mode)
         self.simulator = simulator = Simulator(config, self.num_envs, dt)
         self.system, self.shield = simulator.system, simulator.shield
         if max_episode_steps is None:
             max_episode_steps = simulator.table.max_episode_steps or DEFAULT_EPISODE_STEPS
-        self.max_episode_steps = None if max_episode_steps == -1 else whole(max_episode_steps, "max_episode_steps", 1)
+        self.max_episode_steps = (
+            None if max_episode_steps == -1 else require_whole(max_episode_steps, "max_episode_steps", 1)
+        )
         self.single_action_space, self.single_observation_space = simulator.action_space, simulator.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)

@@ -14,7 +14,7 @@ from safe_shield.agents.evaluation.scenario import chosen_shield, filter_options
 from safe_shield.agents.evaluation.scene import chosen_plane
 from safe_shield.agents.policies.episodes import Player
 from safe_shield.agents.policies.loading import load_actor, resolve_run
-from safe_shield.core.arrays import whole
+from safe_shield.core.arrays import require_whole
 from safe_shield.envs import make
 from safe_shield.envs.simulator import has_goal
 from safe_shield.errors import InputError
@@ -87,7 +87,7 @@ def evaluate(
             "without the shield there is no filter to set or to compare with. Leave the shield on, or leave out "
             "compare, method, step_check and escape_deadlock."
         )
-    seed = whole(seed, "seed", 0)
+    seed = require_whole(seed, "seed", 0)
     outputs = Outputs(out, trace=trace, gif=gif)
     config, policy = resolve_run(config, policy)
     config = retimed(config, dt, steps)
@@ -127,7 +127,7 @@ def evaluate(
 
 
 def _episode_count(episodes: int | None, starts: int) -> int:
-    count = (starts or DEFAULT_EPISODES) if episodes is None else whole(episodes, "episodes", 1)
+    count = (starts or DEFAULT_EPISODES) if episodes is None else require_whole(episodes, "episodes", 1)
     if count < starts:
         raise InputError(
             f"episodes: {count} would leave some of the {starts} starts untried. Leave it out, or raise it."

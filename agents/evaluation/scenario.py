@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield.config.schema import Config
-from safe_shield.core.arrays import as_points, by_name, choice, positive, whole
+from safe_shield.core.arrays import as_points, by_name, require_choice, require_positive, require_whole
 from safe_shield.core.names import listed, quoted
 from safe_shield.envs.factory import env_table
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS
@@ -23,13 +23,13 @@ def retimed(config: Config, dt: float | None, steps: int | None) -> Config:
     if dt is not None:
         if table.id is not None:
             raise InputError(f"dt: {table.id} has a step of its own. Leave dt out, or change it in the config's [env].")
-        dt = positive(dt, "dt")
+        dt = require_positive(dt, "dt")
         with config.located("env"):
-            duration = positive(table.dt, "dt") * (table.max_episode_steps or DEFAULT_EPISODE_STEPS)
+            duration = require_positive(table.dt, "dt") * (table.max_episode_steps or DEFAULT_EPISODE_STEPS)
         table = table.model_copy(update={"dt": dt, "max_episode_steps": max(round(duration / dt), 1)})
         wrapper = wrapper.model_copy(update={"dt": None})
     if steps is not None:
-        table = table.model_copy(update={"max_episode_steps": whole(steps, "steps", 1)})
+        table = table.model_copy(update={"max_episode_steps": require_whole(steps, "steps", 1)})
     return config.model_copy(update={"env": table, "wrapper": wrapper})
 
 
@@ -38,7 +38,7 @@ def chosen_shield(
 ) -> Shield:
     """Return the given shield or the config's, with another method if one is named."""
     shield = Shield.from_config(config) if shield is None else checked_shield(shield)
-    method = shield.method if method is None else choice(method, METHODS, "method")
+    method = shield.method if method is None else require_choice(method, METHODS, "method")
     if method == shield.method and options is None:
         return shield
     return shield.replace(method=method, method_options=options)

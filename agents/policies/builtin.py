@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
-from safe_shield.core.arrays import as_points, choice, positive
+from safe_shield.core.arrays import as_points, require_choice, require_positive
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
 from safe_shield.filters.qp.barriers import Chain
@@ -172,7 +172,7 @@ def make_policy(
         >>> make_policy("adversarial", Shield.from_config("linear"), gym.spaces.Box(-30, 30, (2,)))([3, 3]).tolist()
         [-30.0, 30.0]
     """
-    name, system = choice(name, POLICIES, "policy"), shield.system
+    name, system = require_choice(name, POLICIES, "policy"), shield.system
     low, high = system.input_low, system.input_high
     if action_space is not None:
         if not (isinstance(action_space, gym.spaces.Box) and action_space.low.size == len(low)):
@@ -181,7 +181,7 @@ def make_policy(
             )
         low, high = (side.astype(np.float64).ravel() for side in (action_space.low, action_space.high))
     if name == "adversarial":
-        return Adversarial(shield, low, high, positive(dt, "dt"))
+        return Adversarial(shield, low, high, require_positive(dt, "dt"))
     policy = (Zero if name == "zero" else Random)(shield, low, high)
     policy.seed(seed)
     return policy

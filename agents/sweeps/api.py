@@ -20,7 +20,7 @@ from safe_shield.agents.sweeps.jobs import Job
 from safe_shield.agents.training import runs
 from safe_shield.agents.training.api import refuse_changes
 from safe_shield.config.schema import ConfigLike, load_config
-from safe_shield.core.arrays import whole
+from safe_shield.core.arrays import require_whole
 from safe_shield.core.files import write_atomic
 from safe_shield.core.names import quoted
 from safe_shield.envs.factory import make_bare
@@ -87,10 +87,10 @@ def sweep(
         progress: Called with each result, the number of runs that have ended, and the number in all.
         settings: As for `train`, the same in every run.
     """
-    folder, episodes = Path(out).expanduser().absolute(), whole(episodes, "episodes", 0)
+    folder, episodes = Path(out).expanduser().absolute(), require_whole(episodes, "episodes", 0)
     if scheduler is not None and workers is not None:
         raise InputError("workers counts local processes, and a scheduler has its own. Give only one of the two.")
-    workers = _cores() if workers is None else whole(workers, "workers", 1)
+    workers = _cores() if workers is None else require_whole(workers, "workers", 1)
     config = load_config(config)
     points = {point.name: point for point in expand(config, vary or {}, seeds, settings)}
     imports = [imports] if isinstance(imports, str) else list(imports)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from safe_shield.agents.training.logbook import Logbook
 from safe_shield.agents.training.scaling import to_unit
 from safe_shield.agents.training.tally import FIELDS, Tally
-from safe_shield.core.arrays import choice, positive
+from safe_shield.core.arrays import require_choice, require_positive
 from safe_shield.errors import InputError, MissingExtraError
 
 try:
@@ -45,8 +45,8 @@ class ShieldCallback(BaseCallback):
     ) -> None:
         super().__init__()
         self._folder = None if log_dir is None else Path(log_dir).expanduser()
-        self._every = positive(log_every, "log_every")
-        self._store_executed = choice(store_action, ("nominal", "executed"), "store_action") == "executed"
+        self._every = require_positive(log_every, "log_every")
+        self._store_executed = require_choice(store_action, ("nominal", "executed"), "store_action") == "executed"
         self._tally = Tally()
         self._logbook: Logbook | None = None
         self._returns = np.zeros(0)

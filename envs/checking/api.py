@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.config.schema import ConfigLike, load_config
-from safe_shield.core.arrays import whole
+from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import counted
 from safe_shield.envs.checking.edge import limit_findings, sample_edge
 from safe_shield.envs.checking.model import check_model
@@ -62,7 +62,11 @@ def check(
         >>> check("pendulum").ok
         True
     """
-    steps, samples, seed = whole(steps, "steps", 1, MOST), whole(samples, "samples", 1, MOST), whole(seed, "seed", 0)
+    steps, samples, seed = (
+        require_whole(steps, "steps", 1, MOST),
+        require_whole(samples, "samples", 1, MOST),
+        require_whole(seed, "seed", 0),
+    )
     if isinstance(config_or_env, Shield | gym.vector.VectorEnv):
         raise InputError(
             f"check needs a config or one environment, not a {type(config_or_env).__name__}. Call check(env, shield)."

@@ -10,7 +10,7 @@ from scipy import optimize
 from safe_shield.analysis.loop import MAX_SAMPLES, Box, Floats, Loop, Nominal, directions
 from safe_shield.analysis.roots import first_root, found, onto_edge
 from safe_shield.analysis.simulation import Simulation, integrate
-from safe_shield.core.arrays import whole
+from safe_shield.core.arrays import require_whole
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
 from safe_shield.model.system import PerName
@@ -71,7 +71,7 @@ def region_of_attraction(
         raise InputError("a region of attraction is a sublevel set of V. Set lyapunov, or use simulate_basin.")
     if low is not None or high is not None:
         basin = integrate(
-            loop, loop.safe_states(Box.read(shield, low, high), whole(samples, "samples", 1, MAX_SAMPLES), seed)
+            loop, loop.safe_states(Box.read(shield, low, high), require_whole(samples, "samples", 1, MAX_SAMPLES), seed)
         )
     return largest_sublevel_set(loop, basin)
 

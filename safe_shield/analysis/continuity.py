@@ -12,7 +12,7 @@ import numpy as np
 
 from safe_shield.analysis.loop import MAX_SAMPLES, Box, Floats, Loop, directions
 from safe_shield.analysis.roots import found, solve
-from safe_shield.core.arrays import whole
+from safe_shield.core.arrays import require_whole
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
 from safe_shield.model.system import PerName
@@ -71,7 +71,7 @@ def check_continuity(shield: Shield, low: PerName, high: PerName, *, samples: in
     loop = Loop(shield)
     if not loop.has_lyapunov:
         raise InputError("the continuity conditions concern V. Set lyapunov.")
-    box, samples = Box.read(shield, low, high), whole(samples, "samples", 16, MAX_SAMPLES)
+    box, samples = Box.read(shield, low, high), require_whole(samples, "samples", 16, MAX_SAMPLES)
     return Continuity(_strict_slackness(loop, box, samples), _small_control(loop, box))
 
 

@@ -11,7 +11,7 @@ from safe_shield.analysis.families import KEPT, PROBE, Family, freedom, sort_roo
 from safe_shield.analysis.loop import MAX_SAMPLES, Box, Flags, Floats, Function, Loop, Nominal
 from safe_shield.analysis.roots import clearance, found, onto_edge, solve
 from safe_shield.analysis.stability import judge, lyapunov_verdict
-from safe_shield.core.arrays import whole
+from safe_shield.core.arrays import require_whole
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
 from safe_shield.filters.qp.methods import RELAXED
@@ -90,7 +90,7 @@ def find_equilibria(
         [0.0, 6.0] boundary saddle
     """
     loop = Loop(shield, nominal)
-    return search_equilibria(loop, Box.read(shield, low, high), whole(samples, "samples", 16, MAX_SAMPLES))
+    return search_equilibria(loop, Box.read(shield, low, high), require_whole(samples, "samples", 16, MAX_SAMPLES))
 
 
 def search_equilibria(loop: Loop, box: Box, samples: int) -> list[Equilibrium]:

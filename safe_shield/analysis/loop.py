@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
-from safe_shield.core.arrays import as_floats, by_name, per_name, whole
+from safe_shield.core.arrays import as_floats, by_name, per_name, require_whole
 from safe_shield.core.names import listed, quoted
 from safe_shield.errors import InputError, ShieldError
 from safe_shield.filters import Shield
@@ -146,7 +146,7 @@ class Loop:
 
     def safe_states(self, box: Box, count: int, seed: int) -> Floats:
         """Return states that are uniform over the safe part of the box."""
-        rng, found = np.random.default_rng(whole(seed, "seed", 0)), np.empty((0, len(box.low)))
+        rng, found = np.random.default_rng(require_whole(seed, "seed", 0)), np.empty((0, len(box.low)))
         for _ in range(200):
             batch = rng.uniform(box.low, box.high, (max(2 * count, 4096), len(box.low)))
             if len(found := np.vstack([found, batch[self.margin(batch) >= 0]])) >= count:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from safe_shield.analysis.loop import MAX_SAMPLES, Box, Floats, Loop, Nominal
 from safe_shield.analysis.roots import clearance
 from safe_shield.analysis.runs import MOVING, OUTCOMES, Runs
-from safe_shield.core.arrays import as_points, positive, whole
+from safe_shield.core.arrays import as_points, require_positive, require_whole
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
 from safe_shield.model.system import PerName
@@ -91,13 +91,15 @@ def simulate_basin(
     """Simulate starts that are uniform over the safe part of a box. The other arguments are those of `simulate`."""
     loop = Loop(shield, nominal)
     return integrate(
-        loop, loop.safe_states(Box.read(shield, low, high), whole(samples, "samples", 1, MAX_SAMPLES), seed), duration
+        loop,
+        loop.safe_states(Box.read(shield, low, high), require_whole(samples, "samples", 1, MAX_SAMPLES), seed),
+        duration,
     )
 
 
 def integrate(loop: Loop, starts: Floats, duration: float | None = None, *, keep_paths: bool = False) -> Simulation:
     """Simulate safe starts."""
-    end = None if duration is None else positive(duration, "duration")
+    end = None if duration is None else require_positive(duration, "duration")
     runs = Runs(loop, starts, end, PATH_TOLERANCE if keep_paths else BASIN_TOLERANCE)
     rows = np.arange(len(starts))
     trail = [(rows, runs.times.copy(), starts)]

@@ -15,7 +15,7 @@ from safe_shield.analysis.plots.extent import default_box
 from safe_shield.analysis.plots.slices import Slice, read_plane, read_values
 from safe_shield.analysis.simulation import Simulation, integrate
 from safe_shield.config.schema import Config, ConfigLike, load_config
-from safe_shield.core.arrays import by_name, per_name, whole
+from safe_shield.core.arrays import by_name, per_name, require_whole
 from safe_shield.filters import Shield
 from safe_shield.model.system import PerName
 
@@ -99,7 +99,7 @@ def analyze(
         >>> [item.stability for item in analyze("linear", nominal=["-2*x1", "-2*x2"], samples=10).equilibria]
         ['stable', 'saddle']
     """
-    samples = whole(samples, "samples", 1, MAX_SAMPLES)
+    samples = require_whole(samples, "samples", 1, MAX_SAMPLES)
     loaded = None if isinstance(config, Shield) else load_config(config)
     loop = Loop(config if isinstance(config, Shield) else Shield.from_config(loaded or config), nominal)
     values = read_values(loop, at)

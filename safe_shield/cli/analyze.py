@@ -86,12 +86,15 @@ def command(
 
 def _with_method(config: "Config", method: str | None, options: list[str] | None) -> "Config":
     """Return the config with another filter. The config's own options stay only with its own method."""
-    from safe_shield.core.arrays import choice
+    from safe_shield.core.arrays import require_choice
 
     if config.shield is None:
         return config
     changes: dict[str, Any] = {}
-    if method is not None and (name := choice(method, METHODS, "--method")) != (config.shield.method or "").lower():
+    if (
+        method is not None
+        and (name := require_choice(method, METHODS, "--method")) != (config.shield.method or "").lower()
+    ):
         changes = {"method": name, "method_options": None}
     if options:
         changes["method_options"] = read_method_settings(options)

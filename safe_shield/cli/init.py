@@ -8,7 +8,7 @@ import typer
 
 from safe_shield.cli.common import JsonOption, print_json, say
 from safe_shield.config.schema import FORMAT_VERSION, bundled_configs
-from safe_shield.core.arrays import choice
+from safe_shield.core.arrays import require_choice
 from safe_shield.core.files import write_new
 from safe_shield.errors import InputError
 
@@ -77,7 +77,7 @@ def command(
 ) -> None:
     """Write a commented config that runs, to edit into your own."""
     bundled = bundled_configs()
-    content = TEMPLATE if source is None else bundled[choice(source, list(bundled), "--from")].read_bytes()
+    content = TEMPLATE if source is None else bundled[require_choice(source, list(bundled), "--from")].read_bytes()
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name the file to write, such as {path / 'shield.toml'}.")
     write_new(path, content)

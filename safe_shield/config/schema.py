@@ -12,7 +12,7 @@ import pydantic
 
 from safe_shield.config.tables import Table, parse_table, plain
 from safe_shield.config.toml_text import read_toml
-from safe_shield.core.arrays import positive
+from safe_shield.core.arrays import require_positive
 from safe_shield.core.limits import MAX_FILE_BYTES
 from safe_shield.core.names import NAME, folded, quoted, suggestion
 from safe_shield.errors import InputError
@@ -176,7 +176,7 @@ def _checked(data: Mapping[str, Any], source: str, path: Path | None) -> Config:
     with config.located("wrapper"):  # The wrapper checks these too, but it does not know the file.
         for key, or_zero in (("dt", False), ("correction_penalty", True)):
             if (value := getattr(config.wrapper, key)) is not None:
-                positive(value, key, or_zero=or_zero)
+                require_positive(value, key, or_zero=or_zero)
     return config
 
 

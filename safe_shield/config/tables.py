@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar
 import numpy as np
 import pydantic
 
-from safe_shield.core.arrays import choice
+from safe_shield.core.arrays import require_choice
 from safe_shield.core.limits import MAX_FILE_BYTES, MAX_TABLE_DEPTH, MAX_VALUES
 from safe_shield.core.names import folded, key_path, quoted, suggestion
 from safe_shield.errors import InputError
@@ -118,7 +118,7 @@ def _scalar(value: Any, options: dict[Any, Any], where: str) -> Any:
     if Literal in options:
         words = typing.get_args(options[Literal])
         textual = all(isinstance(word, str) for word in words) and options.keys() <= {Literal, type(None)}
-        return choice(value, words, where) if textual else value
+        return require_choice(value, words, where) if textual else value
     if isinstance(value, bool):
         return value if bool in options else None
     if isinstance(value, str) and str in options:

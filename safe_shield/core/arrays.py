@@ -63,7 +63,7 @@ def per_name(value: Any, names: Sequence[str], where: str, default: float) -> ND
     return array
 
 
-def positive(value: Any, where: str, *, or_zero: bool = False) -> float:
+def require_positive(value: Any, where: str, *, or_zero: bool = False) -> float:
     """Return `value`, which must be a finite number above zero."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and value <= sys.float_info.max and (value > 0 or (or_zero and value == 0))):
@@ -71,7 +71,7 @@ def positive(value: Any, where: str, *, or_zero: bool = False) -> float:
     return float(value)
 
 
-def whole(value: Any, where: str, least: int, most: float = math.inf) -> int:
+def require_whole(value: Any, where: str, least: int, most: float = math.inf) -> int:
     """Return `value`, which must be a whole number in a range."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or not least <= int(value) <= most:
         span = f"from {least} to {most:,}" if most < math.inf else f"≥ {least}"
@@ -79,7 +79,7 @@ def whole(value: Any, where: str, least: int, most: float = math.inf) -> int:
     return int(value)
 
 
-def choice(value: Any, choices: Sequence[str], where: str) -> str:
+def require_choice(value: Any, choices: Sequence[str], where: str) -> str:
     """Return the one of `choices` that `value` names, in any letter case."""
     word = value if isinstance(value, str) else ""
     for option in choices:

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
-from safe_shield.core.arrays import choice, per_name
+from safe_shield.core.arrays import per_name, require_choice
 from safe_shield.core.limits import MAX_INPUTS, MAX_NAME_LENGTH, MAX_PARAMETERS, MAX_STATES
 from safe_shield.core.names import NAME, canonical, listed, quoted
 from safe_shield.errors import InputError
@@ -118,7 +118,7 @@ class ControlAffineSystem:
         self.input_low = per_name(input_low, self.inputs, "input_low", -np.inf)
         self.input_high = per_name(input_high, self.inputs, "input_high", np.inf)
         check_limits(self.input_low, self.input_high, self.inputs, "input_low")
-        self.integrator = choice(integrator, INTEGRATORS, "integrator")
+        self.integrator = require_choice(integrator, INTEGRATORS, "integrator")
         self.disturbance = per_name(disturbance, self.states, "disturbance", 0.0)
         if not (np.isfinite(self.disturbance) & (self.disturbance >= 0)).all():
             raise InputError(f"disturbance: each bound must be finite and ≥ 0; got {self.disturbance.tolist()}.")

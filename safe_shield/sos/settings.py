@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from safe_shield.config.schema import Config, Formula, Table, parse_table
-from safe_shield.core.arrays import whole
+from safe_shield.core.arrays import require_whole
 from safe_shield.errors import InputError
 from safe_shield.sos.proofs.problem import MAX_DEGREE
 from safe_shield.sos.proofs.program import solver_named
@@ -12,7 +12,7 @@ from safe_shield.sos.proofs.prover import Solver
 
 
 def choose_solver(name: str, max_size: int) -> Solver:
-    return Solver(solver_named(name), whole(max_size, "max_size", 1, 500))
+    return Solver(solver_named(name), require_whole(max_size, "max_size", 1, 500))
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Degrees:
         for name, value in vars(self).items():
             function = name in ("b", "V")
             if function or value is not None:
-                whole(value, f"degrees.{name}", 2 if function else 0, MAX_DEGREE)
+                require_whole(value, f"degrees.{name}", 2 if function else 0, MAX_DEGREE)
             if (function or name.startswith("sigma")) and value is not None and value % 2:
                 raise InputError(f"degrees.{name}: {value} is odd. Give an even degree.")
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from safe_shield.core.arrays import whole
+from safe_shield.core.arrays import require_whole
 from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.filters import Shield
 from safe_shield.filters.qp.methods import RELAXED
@@ -215,7 +215,7 @@ def verify(
         return _read_off(certificate, names)
     chosen = choose_solver(solver, max_size)
     problem, missing = subject_problem(subject, strict)
-    degree = None if degree is None else whole(degree, "degree", 0, MAX_DEGREE)
+    degree = None if degree is None else require_whole(degree, "degree", 0, MAX_DEGREE)
     prover = None if problem is None else _Prover(problem, degree, chosen)
     obstacles = {}
     for name in names:

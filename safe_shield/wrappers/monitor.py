@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.filters import Shield
-from safe_shield.wrappers.setup import checked_shield, switch
+from safe_shield.wrappers.setup import checked_shield, require_bool
 from safe_shield.wrappers.state import StateFn, StateReader, checked_step, reset_env
 
 
@@ -29,7 +29,7 @@ class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         )
         gym.Wrapper.__init__(self, env)
         self.shield = checked_shield(getattr(env.unwrapped, "shield", None) if shield is None else shield)
-        self._safe_reset = switch(safe_reset, "safe_reset")
+        self._safe_reset = require_bool(safe_reset, "safe_reset")
         self._reader = StateReader(env, self.shield.system.states, state_fn)
         self._barriers = self.shield.system.evaluator(self.shield.barriers)
 

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.config.schema import OnInfeasible
-from safe_shield.core.arrays import choice, positive
+from safe_shield.core.arrays import require_choice, require_positive
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
 from safe_shield.filters.qp.problem import Actuator
@@ -67,21 +67,24 @@ def read_settings(
     actuator = _actuator(shield, action_space)
     if dt is None:
         raise InputError("the environment has no attribute dt. Pass dt=..., the time for which it holds an action.")
-    step_check, escape_deadlock = switch(step_check, "step_check"), switch(escape_deadlock, "escape_deadlock")
+    step_check, escape_deadlock = (
+        require_bool(step_check, "step_check"),
+        require_bool(escape_deadlock, "escape_deadlock"),
+    )
     if escape_deadlock and not (step_check and shield.method == "relaxed"):
         raise InputError('escape_deadlock is only safe with the held-step check. Use step_check and method="relaxed".')
     return Settings(
         shield,
         actuator,
-        positive(dt, "dt"),
+        require_positive(dt, "dt"),
         step_check and shield.method == "relaxed",
-        choice(on_infeasible, ON_INFEASIBLE, "on_infeasible"),
-        positive(correction_penalty, "correction_penalty", or_zero=True),
+        require_choice(on_infeasible, ON_INFEASIBLE, "on_infeasible"),
+        require_positive(correction_penalty, "correction_penalty", or_zero=True),
         escape_deadlock,
     )
 
 
-def switch(value: Any, where: str) -> bool:
+def require_bool(value: Any, where: str) -> bool:
     """Return `value` if it is a truth value. The text "false" would otherwise count as true, and None as false."""
     if not (isinstance(value, int | np.bool_) and value in (0, 1)):
         raise InputError(f"{where} must be True or False, not {value!r}.")

@@ -9,7 +9,7 @@ from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
 from safe_shield.filters import EQUILIBRIA, STATUSES, Shield
 from safe_shield.filters.qp.kernel.records import REGIONS
-from safe_shield.wrappers.setup import Shielded, read_settings, refuse_misplaced_wrappers, switch
+from safe_shield.wrappers.setup import Shielded, read_settings, refuse_misplaced_wrappers, require_bool
 from safe_shield.wrappers.state import StateFn, StateReader, explain_step_error, reset_env
 from safe_shield.wrappers.supervisor import Supervisor
 
@@ -81,7 +81,7 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
             escape_deadlock,
         )
         refuse_misplaced_wrappers(env)
-        self._safe_reset, self._penalty = switch(safe_reset, "safe_reset"), settings.correction_penalty
+        self._safe_reset, self._penalty = require_bool(safe_reset, "safe_reset"), settings.correction_penalty
         self._reader = StateReader(env, self.shield.system.states, state_fn)
         self._supervisor = Supervisor(settings, 1)
         self._views = _Views(self._supervisor, env.action_space)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from safe_shield.analysis.files import FORMAT_VERSION
-from safe_shield.core.arrays import whole
+from safe_shield.core.arrays import require_whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,6 +55,6 @@ def reproduce(seed: int = 0) -> Reproduction:
     from safe_shield.analysis.paper.experiments import FEW, MANY, Experiments
     from safe_shield.analysis.paper.table import table
 
-    runs = Experiments(whole(seed, "seed", 0))
+    runs = Experiments(require_whole(seed, "seed", 0))
     effort = {name: [runs.effort(name, count).summary() for count in (FEW, MANY)] for name in list(runs.linear)[1:]}
     return Reproduction(claims(runs), table(runs), effort, runs)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from safe_shield.core.arrays import as_points, positive, whole
+from safe_shield.core.arrays import as_points, require_positive, require_whole
 from safe_shield.errors import InputError
 from safe_shield.filters.qp.batch import filter_batch
 from safe_shield.filters.qp.kernel.records import Model, Request
@@ -101,7 +101,7 @@ class Engine:
 
     def _set_step(self, request: Request, dt: float | None) -> None:
         if dt is not None:
-            dt = positive(dt, "dt")
+            dt = require_positive(dt, "dt")
             self._problem.add_step_functions(self._model)
         request.dt = dt or 0.0
         request.step_check = dt is not None and self._problem.method.name == RELAXED
@@ -109,7 +109,7 @@ class Engine:
     def _filter_batch(
         self, seat: _Seat, states: NDArray[np.float64], nominals: NDArray[np.float64], threads: int
     ) -> FilterResult:
-        threads = min(whole(threads, "threads", 1), os.cpu_count() or 1)
+        threads = min(require_whole(threads, "threads", 1), os.cpu_count() or 1)
         # Python's own code runs on one thread at a time, so more would not help a model that calls it.
         others = [self._borrow() for _ in range(0 if seat.careful else threads - 1)]
         result = filter_batch(seat.request, states, nominals, [each.runner for each in (seat, *others)])

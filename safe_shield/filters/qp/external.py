@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.core.arrays import choice
+from safe_shield.core.arrays import require_choice
 from safe_shield.errors import InputError, SolverError
 from safe_shield.filters.qp.kernel.records import Program
 
@@ -28,7 +28,7 @@ def read_solver(name: str) -> str:
     import qpsolvers
 
     try:
-        return choice(name, [COMPILED, *qpsolvers.available_solvers], "solver")
+        return require_choice(name, [COMPILED, *qpsolvers.available_solvers], "solver")
     except InputError as error:
         raise InputError(f"{error} Any other solver of qpsolvers works once it is installed.") from None
 

@@ -20,7 +20,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from safe_shield.core.arrays import as_floats, choice, positive
+from safe_shield.core.arrays import as_floats, require_choice, require_positive
 from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
 from safe_shield.model import ControlAffineSystem
@@ -58,7 +58,10 @@ def read_method(
     """Return the settings of a filter."""
     if not isinstance(options, Mapping | None):
         raise InputError(f"method_options must be a table of names and values, not {quoted(options)}.")
-    name, options = choice(name, METHODS, "method"), {str(key).lower(): value for key, value in (options or {}).items()}
+    name, options = (
+        require_choice(name, METHODS, "method"),
+        {str(key).lower(): value for key, value in (options or {}).items()},
+    )
     if unknown := [key for key in options if key not in _OPTIONS[name]]:
         raise InputError(
             f"method_options: {name} has no option {unknown[0]!r}. It takes {', '.join(_OPTIONS[name]) or 'none'}."
@@ -74,15 +77,17 @@ def read_method(
         case "ames" | "tan":
             return Method(name, stabilizer, softness=p**-0.5)
         case "jankovic":
-            weight = positive(options.get("m", p), "method_options.m")
-            kappa = positive(options.get("kappa", (weight + 1) / weight), "method_options.kappa")
+            weight = require_positive(options.get("m", p), "method_options.m")
+            kappa = require_positive(options.get("kappa", (weight + 1) / weight), "method_options.kappa")
             if kappa < 1:
                 raise InputError(f"method_options.kappa must be at least 1, not {kappa}.")
             return Method(name, softness_per_gain=weight**-0.5, boost=kappa)
         case "cortez":
             return Method(name, stabilizer, _read_metric(options.get("metric"), len(system.inputs)), row=False)
         case "mestres":
-            return Method(name, row=False, price=1 / positive(options.get("epsilon", 0.01), "method_options.epsilon"))
+            return Method(
+                name, row=False, price=1 / require_positive(options.get("epsilon", 0.01), "method_options.epsilon")
+            )
     return Method(name)
 
 

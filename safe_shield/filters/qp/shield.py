@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
-from safe_shield.core.arrays import per_name, positive
+from safe_shield.core.arrays import per_name, require_positive
 from safe_shield.core.names import suggestion
 from safe_shield.errors import InputError
 from safe_shield.filters.qp.barriers import build_chains
@@ -88,12 +88,12 @@ class Shield:
         v = None if lyapunov is None else system.parse(lyapunov, "lyapunov")
         rate = v if gamma is None else system.parse(gamma, "gamma")
         gains = [
-            [positive(gain, "chain_gains") for gain in as_list(each)] or [1.0]
+            [require_positive(gain, "chain_gains") for gain in as_list(each)] or [1.0]
             for each in per_barrier(chain_gains, len(parsed), "chain_gains")
         ]
         input_weights = per_name(weights, system.inputs, "weights", 1.0)
         for weight in input_weights.tolist():
-            positive(weight, "weights")
+            require_positive(weight, "weights")
         self.problem = Problem(
             system,
             build_chains(system, parsed, _read_degrees(relative_degree, len(parsed)), gains),
@@ -101,10 +101,10 @@ class Shield:
             rate,
             read_alphas(system, alpha, len(parsed)),
             *read_beta(system, beta),
-            positive(p, "p"),
+            require_positive(p, "p"),
             read_goal(system, goal, v, rate),
             input_weights,
-            read_method(system, method, method_options, positive(p, "p"), v is not None),
+            read_method(system, method, method_options, require_positive(p, "p"), v is not None),
             read_solver(solver),
         )
         if v is not None and self.method == RELAXED:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from safe_shield.config.schema import ConfigLike
-from safe_shield.core.arrays import per_name, whole
+from safe_shield.core.arrays import per_name, require_whole
 from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.filters import Shield
 from safe_shield.model.system import ControlAffineSystem, as_list
@@ -229,7 +229,7 @@ def design(
         Degrees._of(degrees),
         rational(_positive(rate, "rate")),
         bool(strict),
-        whole(rounds, "rounds", 1, 10_000),
+        require_whole(rounds, "rounds", 1, 10_000),
         choose_solver(solver, max_size),
         report,
     )

@@ -10,7 +10,7 @@ from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
 from safe_shield.wrappers.infos import Mask, put, without_cost
-from safe_shield.wrappers.setup import Shielded, read_settings, refuse_misplaced_vector_wrappers, switch
+from safe_shield.wrappers.setup import Shielded, read_settings, refuse_misplaced_vector_wrappers, require_bool
 from safe_shield.wrappers.state import StateFn
 from safe_shield.wrappers.supervisor import Supervisor
 from safe_shield.wrappers.vector.tracker import Tracker
@@ -67,7 +67,7 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
         self._penalty = settings.correction_penalty
         self._shape, self._dtype = (self.num_envs, *(space.shape or ())), space.dtype
         self._supervisor = Supervisor(settings, self.num_envs)
-        self._inner = tracker.attach(vector_env, self.shield, switch(safe_reset, "safe_reset"))
+        self._inner = tracker.attach(vector_env, self.shield, require_bool(safe_reset, "safe_reset"))
         self._returns = np.zeros(self.num_envs)
         self._started = False
 
