@@ -25,9 +25,7 @@ MODULES = {
     **_moved("model", "config", "tables toml_text"),
     **_moved("model", "model.formulas", "affine algebra expressions grammar hyperbolic kinks tokens"),
     **_moved("model", "model.codegen", "compiled emit features intervals"),
-    **_moved(
-        "filters", "filters.qp", "barriers batch engine external functions methods problem runner shield workspace"
-    ),
+    **_moved("filters", "filters.qp", "barriers batch external functions methods problem runner shield workspace"),
     **_moved("wrappers", "wrappers.vector", "probe sources tracker"),
     **_moved("analysis", "analysis.paper", "wording"),
     **_moved("analysis", "analysis.plots", "extent layers picture slices"),
@@ -42,6 +40,7 @@ MODULES = {
     **_moved("filters.kernel", "filters.qp.kernel", "features folding last_resort lyapunov_model observe predict"),
     **_moved("filters.kernel", "filters.qp.kernel", "proposal qp records search tube vectors"),
     "model.config": "config.schema",
+    "filters.engine": "filters.qp.pool",
     "filters.kernel": "filters.qp.kernel",
     "wrappers.vector": "wrappers.vector.wrapper",
     "analysis.paper": "analysis.paper.api",
@@ -63,7 +62,12 @@ MODULES = {
 }
 
 # A released class or function that was renamed or has left its module, and its path today.
-NAMES: dict[str, str] = {}
+NAMES = {
+    "agents.report.Tally": "agents.evaluation.report.EpisodeTotals",
+    "filters.engine.Engine": "filters.qp.pool.WorkspacePool",
+    "filters.problem.Problem": "filters.qp.problem.Formulation",
+    "filters.runner.Runner": "filters.qp.runner.KernelRunner",
+}
 
 
 def forwarder(module: str) -> Callable[[str], Any]:

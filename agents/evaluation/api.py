@@ -9,7 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from safe_shield.agents.evaluation.outputs import Outputs
-from safe_shield.agents.evaluation.report import Evaluation, Tally
+from safe_shield.agents.evaluation.report import EpisodeTotals, Evaluation
 from safe_shield.agents.evaluation.scenario import chosen_shield, filter_options, read_starts, retimed
 from safe_shield.agents.evaluation.scene import chosen_plane
 from safe_shield.agents.policies.episodes import Player
@@ -108,18 +108,20 @@ def evaluate(
         results: list[Evaluation] = []
         for env in envs:
             player = Player(env, actor, seed, points)
-            tally = Tally(
+            totals = EpisodeTotals(
                 sampled=points is None, has_lyapunov=shield.lyapunov is not None, has_goal=has_goal(config, shield)
             )
             for number in range(count):
                 episode = player.play(number)
-                tally.add(episode)
+                totals.add(episode)
                 outputs.add(episode)
                 if progress is not None:
                     progress(len(results) * count + number + 1, len(envs) * count)
             settings = {"config": config.source, "policy": actor.name, "shielded": player.shielded, "seed": seed}
             results.append(
-                tally.result(**settings, dt=step, **({"method": shield.method, **filtering} if player.shielded else {}))
+                totals.result(
+                    **settings, dt=step, **({"method": shield.method, **filtering} if player.shielded else {})
+                )
             )
         result = dataclasses.replace(results[0], unshielded=results[1] if compare else None, files=outputs.paths)
         outputs.finish(result, shield, envs[0].unwrapped, drawn_states)

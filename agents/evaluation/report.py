@@ -146,7 +146,7 @@ def violation_bound(unsafe: int, episodes: int) -> float:
     return 1.0 if unsafe == episodes else float(betaincinv(unsafe + 1, episodes - unsafe, CONFIDENCE))
 
 
-class Tally:
+class EpisodeTotals:
     """Totals over episodes, in constant memory."""
 
     def __init__(self, *, sampled: bool, has_lyapunov: bool, has_goal: bool) -> None:

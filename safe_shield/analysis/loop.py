@@ -14,9 +14,9 @@ from safe_shield.core.names import listed, quoted
 from safe_shield.errors import InputError, ShieldError
 from safe_shield.filters import Shield
 from safe_shield.filters.qp.barriers import Chain
-from safe_shield.filters.qp.engine import Engine
 from safe_shield.filters.qp.external import COMPILED
 from safe_shield.filters.qp.methods import RELAXED
+from safe_shield.filters.qp.pool import WorkspacePool
 from safe_shield.model import BARRIER
 from safe_shield.model.formulas.expressions import Expression
 from safe_shield.model.formulas.kinks import Lesser, gradient, lowered
@@ -181,34 +181,34 @@ class Loop:
         return self.system.evaluator(partials), entries, places
 
     @functools.cached_property
-    def _own(self) -> Engine:
-        return Engine(dataclasses.replace(self.shield.problem, solver=COMPILED))
+    def _own(self) -> WorkspacePool:
+        return WorkspacePool(dataclasses.replace(self.shield.problem, solver=COMPILED))
 
     @functools.cached_property
-    def _inner(self) -> Engine:
+    def _inner(self) -> WorkspacePool:
         return self._continued(self.shield.beta)
 
     @functools.cached_property
-    def _edge(self) -> Engine:
+    def _edge(self) -> WorkspacePool:
         return self._continued(self.shield.beta.xreplace({BARRIER: sympy.S.Zero}))
 
-    def _continued(self, beta: sympy.Expr) -> Engine:
+    def _continued(self, beta: sympy.Expr) -> WorkspacePool:
         if self.shield.method != RELAXED:  # A baseline has no recovery and no β.
             return self._own
         chains = [
             Chain((-Lesser(-lowered(chain.levels[-1]), sympy.S.Zero),), chain.derivatives[-1:])
             for chain in self.shield.problem.chains
         ]
-        return Engine(dataclasses.replace(self.shield.problem, chains=chains, beta=beta, solver=COMPILED))
+        return WorkspacePool(dataclasses.replace(self.shield.problem, chains=chains, beta=beta, solver=COMPILED))
 
-    def _rate(self, engine: Engine, states: Floats) -> Floats:
+    def _rate(self, pool: WorkspacePool, states: Floats) -> Floats:
         rates = np.full(states.shape, np.nan)
-        for rows, answer in self._answers(engine, states):
+        for rows, answer in self._answers(pool, states):
             f, g = self.system.dynamics.fields(states[rows])
             rates[rows] = f + np.einsum("nij,nj->ni", g, answer.action)
         return rates
 
-    def _answers(self, engine: Engine, states: Floats) -> list[tuple[NDArray[np.intp], Any]]:
+    def _answers(self, pool: WorkspacePool, states: Floats) -> list[tuple[NDArray[np.intp], Any]]:
         """Filter the states at which the model is defined, in as few batches as that takes."""
         rows = np.flatnonzero(np.isfinite(self.levels(states).sum(axis=1) + states.sum(axis=1)))
         actions = np.full((len(states), len(self.system.inputs)), np.nan)
@@ -217,7 +217,7 @@ class Loop:
         while pending:
             rows = pending.pop()
             try:
-                answers.append((rows, engine.filter(states[rows], actions[rows], None, 1)))
+                answers.append((rows, pool.filter(states[rows], actions[rows], None, 1)))
             except ShieldError:
                 self.system.dynamics.fields(states[rows[:1]])  # A callable's own error is not an undefined state.
                 pending += np.array_split(rows, min(len(rows), 8)) if len(rows) > 1 else []

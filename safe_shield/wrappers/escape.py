@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from safe_shield.errors import SolverError
 from safe_shield.filters.qp.external import COMPILED
 from safe_shield.filters.qp.kernel.records import BOUNDARY, INFEASIBLE, Log, Request
-from safe_shield.filters.qp.runner import Runner
+from safe_shield.filters.qp.runner import KernelRunner
 from safe_shield.filters.qp.workspace import new_request
 from safe_shield.wrappers.setup import Settings
 
@@ -91,11 +91,11 @@ class Planner:
         return Planner, (self._settings,)
 
     @functools.cached_property
-    def _runner(self) -> Runner:
+    def _runner(self) -> KernelRunner:
         problem = self._settings.shield.problem
         model = problem.model(self._settings.actuator)
         problem.add_step_functions(model)
-        return Runner(dataclasses.replace(problem, solver=COMPILED), model)
+        return KernelRunner(dataclasses.replace(problem, solver=COMPILED), model)
 
     @functools.cached_property
     def _gauges(self) -> Any:

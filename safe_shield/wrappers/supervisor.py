@@ -11,7 +11,7 @@ from safe_shield.filters import EQUILIBRIA, STATUSES
 from safe_shield.filters.qp.kernel import KERNEL
 from safe_shield.filters.qp.kernel.records import INFEASIBLE, REGIONS, Log
 from safe_shield.filters.qp.problem import SINGLE_RESOLUTION
-from safe_shield.filters.qp.runner import Runner
+from safe_shield.filters.qp.runner import KernelRunner
 from safe_shield.filters.qp.workspace import new_request
 from safe_shield.filters.result import FIELDS
 from safe_shield.native.structs import allocate, layout
@@ -36,7 +36,7 @@ class Supervisor:
         problem = settings.shield.problem
         self._model = model = problem.model(settings.actuator)
         problem.add_step_functions(model)
-        self._runner = Runner(problem, model)
+        self._runner = KernelRunner(problem, model)
         self.request = new_request(model, count, supervised=True, dt=settings.dt, step_check=settings.step_check)
         shapes = {
             "next_state": (count, model.n),

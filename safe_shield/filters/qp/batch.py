@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from safe_shield.filters.qp.kernel import KERNEL
 from safe_shield.filters.qp.kernel.records import Request, Shares
-from safe_shield.filters.qp.runner import Runner
+from safe_shield.filters.qp.runner import KernelRunner
 from safe_shield.filters.result import FIELDS, FilterResult, batch_result
 
 
 def filter_batch(
-    sample: Request, states: NDArray[np.float64], nominals: NDArray[np.float64], runners: Sequence[Runner]
+    sample: Request, states: NDArray[np.float64], nominals: NDArray[np.float64], runners: Sequence[KernelRunner]
 ) -> FilterResult:
     """Fill in a request like `sample` for these states, with a thread for each runner."""
     count = len(states)
@@ -28,12 +28,12 @@ def filter_batch(
     return batch_result(arrays)
 
 
-def _share(request: Request, runners: Sequence[Runner]) -> bool:
+def _share(request: Request, runners: Sequence[KernelRunner]) -> bool:
     """Divide the rows among threads, and return whether none had a fault. A thread that wakes late finds none left."""
     taken, finished, faults = np.zeros((3, 8), np.int64)  # A cache line each.
     shares, (take, wait) = Shares(taken=taken, finished=finished, faults=faults), _entries()
 
-    def work(runner: Runner) -> None:
+    def work(runner: KernelRunner) -> None:
         take(runner.work.address, request.address, shares.address)
 
     helpers = [_pool().submit(work, runner) for runner in runners[1:]]

@@ -35,7 +35,7 @@ class Actuator(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+class Formulation:
     """The checked arguments of a `Shield`."""
 
     system: ControlAffineSystem

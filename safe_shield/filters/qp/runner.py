@@ -17,7 +17,7 @@ from safe_shield.filters.qp.kernel.records import (
     Model,
     Request,
 )
-from safe_shield.filters.qp.problem import Problem
+from safe_shield.filters.qp.problem import Formulation
 from safe_shield.filters.qp.workspace import new_work
 from safe_shield.native.structs import layout
 
@@ -29,10 +29,10 @@ _SCRATCH = {f"Conditions.{name}" for name in layout(Conditions)}
 _SCRATCH |= {f"Work.{name}" for name in ("x", "nominal", "u", "slack", "cbf_active")}
 
 
-class Runner:
+class KernelRunner:
     """One workspace, for one thread at a time."""
 
-    def __init__(self, problem: Problem, model: Model) -> None:
+    def __init__(self, problem: Formulation, model: Model) -> None:
         self.work = new_work(model)
         self._problem, self._address = problem, self.work.address
         self._external = None if problem.solver == COMPILED else ExternalSolver(self.work.program, problem.solver)

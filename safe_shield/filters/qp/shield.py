@@ -18,11 +18,11 @@ from safe_shield.core.arrays import per_name, require_positive
 from safe_shield.core.names import suggestion
 from safe_shield.errors import InputError
 from safe_shield.filters.qp.barriers import build_chains
-from safe_shield.filters.qp.engine import Engine
 from safe_shield.filters.qp.external import read_solver
 from safe_shield.filters.qp.functions import per_barrier, read_alphas, read_beta, read_goal, warn_if_beta_is_small
 from safe_shield.filters.qp.methods import RELAXED, read_method
-from safe_shield.filters.qp.problem import Problem
+from safe_shield.filters.qp.pool import WorkspacePool
+from safe_shield.filters.qp.problem import Formulation
 from safe_shield.filters.result import FilterResult
 from safe_shield.model import ControlAffineSystem
 from safe_shield.model.formulas.expressions import Expression
@@ -94,7 +94,7 @@ class Shield:
         input_weights = per_name(weights, system.inputs, "weights", 1.0)
         for weight in input_weights.tolist():
             require_positive(weight, "weights")
-        self.problem = Problem(
+        self.problem = Formulation(
             system,
             build_chains(system, parsed, _read_degrees(relative_degree, len(parsed)), gains),
             v,
@@ -109,7 +109,7 @@ class Shield:
         )
         if v is not None and self.method == RELAXED:
             warn_if_beta_is_small(system, [chain[-1] for chain in self.chains], self.beta, self.goal)
-        self._engine = Engine(self.problem)
+        self._engine = WorkspacePool(self.problem)
 
     @classmethod
     def from_config(cls, name_or_path: "ConfigLike") -> Self:

@@ -12,8 +12,8 @@ from safe_shield.errors import InputError
 from safe_shield.filters.qp.batch import filter_batch
 from safe_shield.filters.qp.kernel.records import Model, Request
 from safe_shield.filters.qp.methods import RELAXED
-from safe_shield.filters.qp.problem import Actuator, Problem
-from safe_shield.filters.qp.runner import Runner
+from safe_shield.filters.qp.problem import Actuator, Formulation
+from safe_shield.filters.qp.runner import KernelRunner
 from safe_shield.filters.qp.workspace import new_request
 from safe_shield.filters.result import FilterResult, single_results
 from safe_shield.model.codegen.compiled import Evaluator
@@ -26,23 +26,23 @@ class _Seat:
 
     __slots__ = ("careful", "dt", "enter", "nominal", "read", "request", "runner", "state")
 
-    def __init__(self, problem: Problem, model: Model) -> None:
-        self.runner, self.request = Runner(problem, model), new_request(model, 1)
+    def __init__(self, problem: Formulation, model: Model) -> None:
+        self.runner, self.request = KernelRunner(problem, model), new_request(model, 1)
         self.read, self.enter = single_results(self.request), self.runner.entry(self.request)
         self.careful = self.runner.calls_python
         self.state, self.nominal = self.request.state[0].data, self.request.nominal[0].data
         self.dt: float | None = None
 
 
-class Engine:
-    """The compiled form of a problem, built on first use."""
+class WorkspacePool:
+    """The workspaces of one shield, each built on first use and lent to one call at a time."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Formulation) -> None:
         self._problem = problem
         self._free: list[_Seat] = []
 
-    def __reduce__(self) -> tuple[type, tuple[Problem]]:
-        return Engine, (self._problem,)
+    def __reduce__(self) -> tuple[type, tuple[Formulation]]:
+        return WorkspacePool, (self._problem,)
 
     @functools.cached_property
     def levels(self) -> Evaluator:
