@@ -27,7 +27,6 @@ MODULES = {
     **_moved("model", "model.codegen", "compiled emit features intervals"),
     **_moved("filters", "filters.qp", "barriers batch external functions methods problem runner shield workspace"),
     **_moved("wrappers", "wrappers.vector", "probe sources tracker"),
-    **_moved("analysis", "analysis.paper", "wording"),
     **_moved("analysis", "analysis.plots", "extent layers picture slices"),
     **_moved("sos", "sos.algebra", "affine bases equations geometry polynomials"),
     **_moved("sos", "sos.proofs", "certificate conditions problem program proof prover reach storage workload"),
@@ -67,6 +66,9 @@ NAMES = {
     "filters.engine.Engine": "filters.qp.pool.WorkspacePool",
     "filters.problem.Problem": "filters.qp.problem.Formulation",
     "filters.runner.Runner": "filters.qp.runner.KernelRunner",
+    "model.arrays.choice": "core.arrays.require_choice",
+    "model.arrays.positive": "core.arrays.require_positive",
+    "model.arrays.whole": "core.arrays.require_whole",
 }
 
 
@@ -76,13 +78,17 @@ def forwarder(module: str) -> Callable[[str], Any]:
 
     def find(name: str) -> Any:
         if path := NAMES.get(f"{old}.{name}"):
-            home, _, name = path.rpartition(".")
-            return getattr(importlib.import_module(_ROOT + home), name)
+            return _load(path)
         if old in MODULES and not name.startswith("__") and not _has_submodule(module, name):
-            return getattr(importlib.import_module(_ROOT + MODULES[old]), name)
+            return _load(f"{MODULES[old]}.{name}")
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
     return find
+
+
+def _load(path: str) -> Any:
+    module, _, name = path.rpartition(".")
+    return getattr(importlib.import_module(_ROOT + module), name)
 
 
 def _has_submodule(module: str, name: str) -> bool:
@@ -91,20 +97,25 @@ def _has_submodule(module: str, name: str) -> bool:
 
 
 class _Importer:
-    """Imports a released module that no longer exists, as an empty one that forwards every name."""
+    """Imports a released module that no longer exists, as the very module that replaced it, with its old names."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         old = name.removeprefix(_ROOT)
         if old == name or old not in MODULES or MODULES[old].startswith(f"{old}."):
             return None
-        is_package = any(other.startswith(f"{old}.") for other in MODULES)
-        return ModuleSpec(name, self, is_package=is_package)  # type: ignore[arg-type]
+        return ModuleSpec(name, self)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = forwarder(module.__name__)
+        old = module.__name__.removeprefix(_ROOT)
+        current = importlib.import_module(_ROOT + MODULES[old])
+        for released, path in NAMES.items():
+            home, _, name = released.rpartition(".")
+            if home == old:
+                vars(current).setdefault(name, _load(path))
+        sys.modules[module.__name__] = current
 
 
 def serve_released_modules() -> None:

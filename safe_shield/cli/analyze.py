@@ -128,7 +128,7 @@ def _notes(result: "Analysis", config: "Config", has_nominal: bool) -> list[str]
 
 
 def _show(result: "Analysis", title: str) -> None:
-    from safe_shield.analysis.paper.wording import point
+    from safe_shield.analysis.wording import point
     from safe_shield.model.structure import steerable_states
 
     shown = steerable_states(result.shield.system)
@@ -160,7 +160,7 @@ def _show(result: "Analysis", title: str) -> None:
 
 
 def _place(item: "Equilibrium", shown: Any) -> str:
-    from safe_shield.analysis.paper.wording import point
+    from safe_shield.analysis.wording import point
 
     points = item.points[:, shown]
     if item.dimension == 0:

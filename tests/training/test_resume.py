@@ -1,11 +1,13 @@
 """A run that is stopped, in any way and at any moment, goes on to the result of one that never was."""
 
+import json
 import os
 import shutil
 import subprocess
 import sys
 import threading
 import time
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -126,6 +128,16 @@ def test_an_environment_that_cannot_be_saved_resumes_with_new_episodes(tmp_path,
     with pytest.warns(ShieldWarning, match="cannot be saved"):
         summary = train(tmp_path, resume=True).summary
     assert (summary["steps"], summary["violations"]) == (96, 0)
+
+
+def test_the_released_checkpoint_resumes_with_its_own_environments(tmp_path, monkeypatch):
+    """Starting new episodes instead would give a warning, which is an error here."""
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run-v1", tmp_path / "run")
+    with zipfile.ZipFile(folder / "checkpoint.zip") as archive:
+        versions = json.loads(archive.read("state.json"))["versions"]
+    monkeypatch.setattr("safe_shield.agents.training.runs.versions", lambda: versions)
+    summary = train(folder, resume=True, steps=128).summary
+    assert (summary["steps"], summary["violations"]) == (128, 0)
 
 
 def test_a_later_release_resumes_a_checkpoint_of_format_1(tmp_path, monkeypatch):

@@ -28,7 +28,7 @@ if sys.argv[0] == "-c":
     except FileExistsError:
         pass
     else:
-        from safe_shield.agents import checkpoints
+        from safe_shield.agents.training import checkpoints
         def save(*arguments, original=checkpoints.save):
             original(*arguments)
             with open({place!r} + ".tmp", "w") as file:

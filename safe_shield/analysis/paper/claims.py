@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from safe_shield.analysis.continuity import lyapunov_row
 from safe_shield.analysis.loop import Flags, Floats, Loop, directions
 from safe_shield.analysis.paper.experiments import FEW, MANY, PLOTTED, REGION_RADIUS, STABILIZER, Case, Experiments
-from safe_shield.analysis.paper.wording import point
 from safe_shield.analysis.runs import BREACH
+from safe_shield.analysis.wording import point
 from safe_shield.filters.qp.methods import RELAXED
 
 # What the paper's words are taken to mean.
