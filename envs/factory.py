@@ -11,13 +11,14 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
-from safe_shield.config.schema import Config, ConfigLike, EnvTable, load_config
+from safe_shield.config.schema import QP, Config, ConfigLike, EnvTable, load_config
 from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import suggestion
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS
 from safe_shield.envs.vector import ControlAffineVectorEnv, checked_mode
 from safe_shield.errors import InputError, MissingExtraError
-from safe_shield.filters import Shield
+from safe_shield.filters import load_filter
+from safe_shield.filters.protocol import declared
 from safe_shield.model.codegen.compiled import Evaluator
 from safe_shield.model.formulas.expressions import parse
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper, VectorShieldWrapper
@@ -31,11 +32,13 @@ _OWN_KEYS = ("action_low", "action_high", "start_low", "start_high", "start_set"
 class ObservedState:
     """A `state_fn` from expressions in obs0, obs1, ..., for one flat observation or a batch."""
 
-    def __init__(self, config: Config, space: gym.Space[Any]) -> None:
-        texts, states = env_table(config).state or [], config.system.states
+    def __init__(self, config: Config, space: gym.Space[Any], states: tuple[str, ...]) -> None:
+        texts = env_table(config).state or []
         with config.located("env"):
             if not (isinstance(space, gym.spaces.Box) and len(space.shape) == 1):
                 raise InputError(f"state: it needs a flat observation, not {space}. Pass a state_fn from Python.")
+            if not states:
+                raise InputError("state: this kind of shield reads no state. Leave it out.")
             if len(texts) != len(states):
                 raise InputError(f"state: give one expression for each of {', '.join(states)}.")
             names = {f"obs{i}": sympy.Symbol(f"obs{i}", real=True) for i in range(space.shape[0])}
@@ -58,7 +61,9 @@ def env_table(config: Config) -> EnvTable:
         )
     if table.max_episode_steps is not None and table.max_episode_steps < 1:
         raise InputError(f"{config.source}: env.max_episode_steps must be at least 1, not {table.max_episode_steps}.")
-    if table.id is not None:
+    if table.id is None:
+        config.require_qp("an environment simulated from [system]", "Set env.id to a registered environment.")
+    else:
         if ":" in table.id:
             raise InputError(
                 f"{config.source}: env.id: {table.id!r} would import a module, and a config never runs code. Give the "
@@ -113,11 +118,13 @@ def wrapper_options(config: Config, env: gym.Env[Any, Any], overrides: dict[str,
     if table.id is None:
         return options
     options = _with_shield(config, {"dt": table.dt} | options)
-    if options["dt"] is None and getattr(env.unwrapped, "dt", None) is None:
+    if config.kind == QP and options["dt"] is None and getattr(env.unwrapped, "dt", None) is None:
         raise InputError(
             f"{config.source}: env.dt: {table.id} has no attribute dt. Set it to the time for which an action is held."
         )
-    return options if table.state is None else {"state_fn": ObservedState(config, env.observation_space)} | options
+    if table.state is None:
+        return options
+    return {"state_fn": ObservedState(config, env.observation_space, declared(options["shield"], "states"))} | options
 
 
 def make(
@@ -191,7 +198,7 @@ def _is_batched(config: Config, shielded: bool, options: dict[str, Any]) -> bool
 
 def _with_shield(config: Config, options: dict[str, Any]) -> dict[str, Any]:
     """Return `options` with one shield for all environments to share."""
-    return options | {"shield": options.get("shield") or Shield.from_config(config)}
+    return options | {"shield": options.get("shield") or load_filter(config)}
 
 
 def _check_options(options: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import gymnasium as gym
@@ -9,8 +10,9 @@ import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from safe_shield.errors import InputError
-from safe_shield.wrappers.infos import entries_of, entry_of
-from safe_shield.wrappers.setup import layers
+from safe_shield.filters.ledger import entry_of
+from safe_shield.wrappers.infos import entries_of
+from safe_shield.wrappers.stack import layers
 
 _OURS = ("shield", "shield_episode", "cost")
 
@@ -22,6 +24,8 @@ class BatchedVecEnv(VecEnv):
         vector_env: The Gymnasium environment.
         batch_info: The last step's infos with one row an environment, for callbacks that work on arrays.
     """
+
+    _unsafe_steps: Mapping[int, int] = MappingProxyType({})  # By row, for the episodes that have had any.
 
     def __init__(self, vector_env: gym.vector.VectorEnv) -> None:
         self.vector_env = vector_env
@@ -37,6 +41,7 @@ class BatchedVecEnv(VecEnv):
             if options:
                 chosen = options | {"reset_mask": np.arange(self.num_envs) == row}
                 observations = self.vector_env.reset(seed=self._seeds, options=chosen)[0]  # type: ignore[arg-type]
+        self._unsafe_steps = {}
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -54,8 +59,10 @@ class BatchedVecEnv(VecEnv):
         if (fields := batch.get("shield")) is not None:
             for row, info in enumerate(infos):
                 info["shield"] = Report(fields, row)
+        self._count_unsafe_steps(batch, infos)
         if np.count_nonzero(dones):
             ended = np.flatnonzero(dones)
+            self._unsafe_steps = {row: count for row, count in self._unsafe_steps.items() if not dones[row]}
             for row in ended.tolist():
                 infos[row]["terminal_observation"] = observations[row]
             if "shield_episode" in batch:
@@ -63,6 +70,16 @@ class BatchedVecEnv(VecEnv):
                     infos[row]["shield_episode"] = summary
             observations = self.vector_env.reset(options={"reset_mask": dones})[0]
         return observations, rewards.astype(np.float32), dones, infos
+
+    def _count_unsafe_steps(self, batch: dict[str, Any], infos: list[dict[str, Any]]) -> None:
+        """Report `info["unsafe_steps"]` as the wrappers do. The bare batch has none to do it."""
+        if "unsafe_steps" in batch:
+            self._unsafe_steps = {row: n for row, n in enumerate(batch["unsafe_steps"].tolist()) if n}
+        elif np.count_nonzero(batch["cost"]):
+            counts = dict(self._unsafe_steps)
+            self._unsafe_steps = counts | {row: counts.get(row, 0) + 1 for row in batch["cost"].nonzero()[0].tolist()}
+        for row, count in self._unsafe_steps.items():
+            infos[row]["unsafe_steps"] = count
 
     def close(self) -> None:
         """Close the environment."""
@@ -74,7 +91,9 @@ class BatchedVecEnv(VecEnv):
 
     def _owner(self, name: str) -> Any:
         """Return the outermost layer that has an attribute."""
-        return next((layer for layer in layers(self.vector_env) if hasattr(layer, name)), self.vector_env.unwrapped)
+        base = self.vector_env.unwrapped
+        owners = (layer for layer in layers(self.vector_env) if hasattr(layer, name))
+        return base if name in ("state", "single_action_space") else next(owners, base)
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
         """Return an attribute for each environment: its own `state` and spaces, and otherwise the shared one."""
@@ -108,7 +127,7 @@ class BatchedVecEnv(VecEnv):
 
 
 class Report(Mapping[str, Any]):
-    """One environment's `info["shield"]`, read from the batch on demand: 15 fields a step would cost more than the QP.
+    """One environment's `info["shield"]`, read from the batch on demand: its fields a step would cost more than the QP.
 
     Later steps don't change it. A copy or a pickle of it is a plain dictionary.
     """

@@ -17,7 +17,7 @@ from safe_shield.envs.rendering import Renderer, checked_render_mode, render_met
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS, Simulator
 from safe_shield.errors import InputError
 from safe_shield.wrappers.infos import Mask, put
-from safe_shield.wrappers.vector.tracker import checked_mask
+from safe_shield.wrappers.vector.autoreset import checked_mask
 
 
 class ControlAffineVectorEnv(gym.vector.VectorEnv):

@@ -9,7 +9,7 @@ import importlib
 from types import ModuleType
 
 from safe_shield.errors import InfeasibleError, InputError, MissingExtraError, ShieldError, ShieldWarning, SolverError
-from safe_shield.filters import FilterResult, Shield
+from safe_shield.filters import BoundFilter, FilterResult, SafetyFilter, Shield
 from safe_shield.model import ControlAffineSystem
 from safe_shield.moved import serve_released_modules as _serve_released_modules
 from safe_shield.registration import register_environments as _register_environments
@@ -17,11 +17,13 @@ from safe_shield.wrappers import ShieldWrapper, VectorShieldWrapper
 
 __version__ = "0.1.0"
 __all__ = [
+    "BoundFilter",
     "ControlAffineSystem",
     "FilterResult",
     "InfeasibleError",
     "InputError",
     "MissingExtraError",
+    "SafetyFilter",
     "Shield",
     "ShieldError",
     "ShieldWarning",

@@ -26,7 +26,7 @@ MODULES = {
     **_moved("model", "model.formulas", "affine algebra expressions grammar hyperbolic kinks tokens"),
     **_moved("model", "model.codegen", "compiled emit features intervals"),
     **_moved("filters", "filters.qp", "barriers batch external functions methods problem runner shield workspace"),
-    **_moved("wrappers", "wrappers.vector", "probe sources tracker"),
+    **_moved("wrappers", "wrappers.vector", "sources"),
     **_moved("analysis", "analysis.plots", "extent layers picture slices"),
     **_moved("sos", "sos.algebra", "affine bases equations geometry polynomials"),
     **_moved("sos", "sos.proofs", "certificate conditions problem program proof prover reach storage workload"),
@@ -39,6 +39,11 @@ MODULES = {
     **_moved("filters.kernel", "filters.qp.kernel", "features folding last_resort lyapunov_model observe predict"),
     **_moved("filters.kernel", "filters.qp.kernel", "proposal qp records search tube vectors"),
     "model.config": "config.schema",
+    "wrappers.escape": "filters.qp.escape",
+    "wrappers.probe": "wrappers.released",
+    "wrappers.setup": "wrappers.stack",
+    "wrappers.supervisor": "wrappers.released",
+    "wrappers.tracker": "wrappers.vector.autoreset",
     "filters.engine": "filters.qp.pool",
     "filters.kernel": "filters.qp.kernel",
     "wrappers.vector": "wrappers.vector.wrapper",
@@ -69,6 +74,11 @@ NAMES = {
     "model.arrays.choice": "core.arrays.require_choice",
     "model.arrays.positive": "core.arrays.require_positive",
     "model.arrays.whole": "core.arrays.require_whole",
+    "wrappers.probe.Probes": "wrappers.released.Remains",
+    "wrappers.setup.Settings": "wrappers.released.Settings",
+    "wrappers.single._Views": "wrappers.released.Remains",
+    "wrappers.supervisor.Supervisor": "wrappers.released.Remains",
+    "wrappers.tracker.Tracker": "wrappers.vector.autoreset.AutoresetTracker",
 }
 
 

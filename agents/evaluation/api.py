@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from safe_shield.agents.evaluation.outputs import Outputs
 from safe_shield.agents.evaluation.report import EpisodeTotals, Evaluation
-from safe_shield.agents.evaluation.scenario import chosen_shield, filter_options, read_starts, retimed
+from safe_shield.agents.evaluation.scenario import chosen_shield, filter_options, only_for_the_qp, read_starts, retimed
 from safe_shield.agents.evaluation.scene import chosen_plane
 from safe_shield.agents.policies.episodes import Player
 from safe_shield.agents.policies.loading import load_actor, resolve_run
@@ -18,7 +18,9 @@ from safe_shield.core.arrays import require_whole
 from safe_shield.envs import make
 from safe_shield.envs.simulator import has_goal
 from safe_shield.errors import InputError
-from safe_shield.filters import Shield
+from safe_shield.filters import SafetyFilter, Shield
+from safe_shield.filters.actions import read_table
+from safe_shield.filters.protocol import declared
 from safe_shield.wrappers.state import StateFn
 
 DEFAULT_EPISODES = 20
@@ -39,7 +41,7 @@ def evaluate(
     escape_deadlock: bool | None = None,
     method: str | None = None,
     method_options: Mapping[str, Any] | None = None,
-    shield: Shield | None = None,
+    shield: SafetyFilter | None = None,
     state_fn: StateFn | None = None,
     normalization: Any = None,
     out: str | os.PathLike[str] | None = None,
@@ -94,7 +96,9 @@ def evaluate(
     shield = chosen_shield(config, shield, method, method_options)
     points = None if starts is None else read_starts(starts, shield)
     count = _episode_count(episodes, 0 if points is None else len(points))
-    drawn_states = chosen_plane(shield, plane)
+    only_for_the_qp(shield, plane=plane, gif=gif or None)
+    model = shield if isinstance(shield, Shield) else None
+    drawn_states = chosen_plane(model, plane) if model else []
     filtering = filter_options(config, shield, step_check, escape_deadlock)
     options: dict[str, Any] = {"shield": shield, "correction_penalty": 0.0, **filtering}
     options |= {} if state_fn is None else {"state_fn": state_fn}
@@ -102,14 +106,19 @@ def evaluate(
         envs: list[Any] = [
             stack.enter_context(make(config, side, **options)) for side in ([True, False] if compare else [shielded])
         ]
-        step = _step_of(envs[0], config)
-        actor = load_actor(policy, envs[0], step, normalization)
+        step, table = _step_of(envs[0], config, None if model else 1.0), None
+        if config.wrapper.actions is not None:
+            table = read_table(envs[0].action_space, config.wrapper.actions, declared(shield, "inputs"))
+        actor = load_actor(policy, envs[0], step, normalization, table)
         stack.enter_context(outputs.recording(shield, actor.name, step))
         results: list[Evaluation] = []
         for env in envs:
-            player = Player(env, actor, seed, points)
+            player = Player(env, actor, seed, points, table)
             totals = EpisodeTotals(
-                sampled=points is None, has_lyapunov=shield.lyapunov is not None, has_goal=has_goal(config, shield)
+                sampled=points is None,
+                has_lyapunov=bool(model and model.lyapunov is not None),
+                has_goal=bool(model and has_goal(config, model)),
+                extras=declared(shield, "extras"),
             )
             for number in range(count):
                 episode = player.play(number)
@@ -120,7 +129,7 @@ def evaluate(
             settings = {"config": config.source, "policy": actor.name, "shielded": player.shielded, "seed": seed}
             results.append(
                 totals.result(
-                    **settings, dt=step, **({"method": shield.method, **filtering} if player.shielded else {})
+                    **settings, dt=step, **({"method": model.method, **filtering} if model and player.shielded else {})
                 )
             )
         result = dataclasses.replace(results[0], unshielded=results[1] if compare else None, files=outputs.paths)
@@ -137,11 +146,11 @@ def _episode_count(episodes: int | None, starts: int) -> int:
     return count
 
 
-def _step_of(env: Any, config: Any) -> float:
+def _step_of(env: Any, config: Any, default: float | None) -> float:
     """Return the environment's step, having checked that its episodes end."""
     if env.spec.max_episode_steps is None:
         raise InputError(f"{config.source}: {env.spec.id} has no time limit. Set env.max_episode_steps, or give steps.")
-    dt = config.wrapper.dt or config.env.dt or getattr(env.unwrapped, "dt", None)
+    dt = config.wrapper.dt or config.env.dt or getattr(env.unwrapped, "dt", None) or default
     if dt is None:
         raise InputError(f"{config.source}: {env.spec.id} has no attribute dt. Set env.dt, the time of one step.")
     return float(dt)

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from safe_shield.agents.evaluation.report import Evaluation
-from safe_shield.agents.evaluation.scene import Scene
+from safe_shield.agents.evaluation.scene import Scene, Timeline
 from safe_shield.agents.evaluation.traces import TraceWriter
 from safe_shield.agents.policies.episodes import Episode
 from safe_shield.core.files import output_folder, write_new
 from safe_shield.errors import InputError
-from safe_shield.filters import Shield
+from safe_shield.filters import SafetyFilter, Shield
 
 FILES = {"report": "report.json", "trace": "trace.csv", "picture": "trajectories.png", "gif": "episodes.gif"}
 DRAWN = 20  # The picture shows this many of the first episodes of each side,
@@ -39,7 +39,7 @@ class Outputs:
         self._trace: TraceWriter | None = None
 
     @contextlib.contextmanager
-    def recording(self, shield: Shield, policy: str, dt: float) -> Iterator[None]:
+    def recording(self, shield: SafetyFilter, policy: str, dt: float) -> Iterator[None]:
         """Open the trace before the first episode, and take back what was written if the evaluation fails."""
         try:
             with contextlib.ExitStack() as stack:
@@ -67,17 +67,20 @@ class Outputs:
             if len(drawn) < (DRAWN + DRAWN_UNSAFE if episode.violation.any() else DRAWN):
                 drawn.append(episode)
 
-    def finish(self, result: Evaluation, shield: Shield, raw_env: Any, plane: list[int]) -> None:
+    def finish(self, result: Evaluation, shield: SafetyFilter, raw_env: Any, plane: list[int]) -> None:
         """Write the pictures, and last the report."""
         if not self.paths:
             return
         from safe_shield.agents.evaluation.animation import animation
-        from safe_shield.agents.evaluation.plots import picture
+        from safe_shield.agents.evaluation.plots import picture, timeline
 
-        scene = Scene(shield, raw_env, result, self._drawn, plane)
-        self._write("picture", picture(scene))
-        if "gif" in self.paths:
-            self._write("gif", animation(scene))
+        if isinstance(shield, Shield):
+            scene = Scene(shield, raw_env, result, self._drawn, plane)
+            self._write("picture", picture(scene))
+            if "gif" in self.paths:
+                self._write("gif", animation(scene))
+        else:
+            self._write("picture", timeline(Timeline(result, self._drawn)))
         self._write("report", json.dumps(result.as_dict(), indent=2, allow_nan=False) + "\n")
 
     def _write(self, kind: str, content: str | bytes) -> Path:

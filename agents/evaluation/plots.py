@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from safe_shield.agents.evaluation.scene import Array, Scene
+from safe_shield.agents.evaluation.scene import Array, Scene, Timeline
 from safe_shield.agents.policies.episodes import Episode
 
 COLOURS = {True: "#1560a8", False: "#e08214"}
@@ -64,14 +64,34 @@ def picture(scene: Scene) -> bytes:
     return buffer.getvalue()
 
 
-def caption(figure: Figure, scene: Scene) -> None:
-    """Add the title and the legend."""
+def timeline(scene: Timeline) -> bytes:
+    """Return the PNG for a shield that has no plane of states to draw: margins and interventions over time."""
+    panels = [_barrier] * bool(scene.barriers) + [_correction] * (True in scene.drawn) + [_activity]
+    with plain_style():
+        figure = Figure(figsize=(8.5, 1.2 + 1.7 * len(panels)), layout="constrained")
+        axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+        for panel, draw in zip(axes, panels, strict=True):
+            draw(panel, scene)
+        axes[-1].set(xlabel="time", xlim=(0, scene.duration))
+        figure.legend(handles=_title(figure, scene), loc="outside lower center", ncols=3, frameon=False)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=120)
+    return buffer.getvalue()
+
+
+def _title(figure: Figure, scene: Timeline) -> list[Any]:
+    """Add the title, and return what every legend has."""
     title = "".join(c if c.isprintable() else "?" for c in scene.result.title())
     if len(title) > _LONGEST_TITLE:
         title = f"{title[: _LONGEST_TITLE // 3]}…{title[-2 * _LONGEST_TITLE // 3 :]}"
     figure.suptitle(title, parse_math=False, fontsize=min(11, 125 * figure.get_figwidth() / len(title)))
     handles: list[Any] = [Line2D([], [], color=COLOURS[side], label=SIDES[side]) for side in scene.drawn]
-    handles.append(Patch(facecolor=UNSAFE, edgecolor=EDGE, label="unsafe"))
+    return [*handles, Patch(facecolor=UNSAFE, edgecolor=EDGE, label="unsafe")]
+
+
+def caption(figure: Figure, scene: Scene) -> None:
+    """Add the title and the legend."""
+    handles = _title(figure, scene)
     if scene.has_own_edge:
         handles.append(Line2D([], [], color=EDGE, linestyle="--", label="b = 0"))
     handles += [
@@ -161,7 +181,7 @@ def _curves(panel: Any, curves: list[Array], side: bool, width: float = 1.0) -> 
     panel.add_collection(LineCollection(curves, colors=COLOURS[side], linewidths=width, alpha=alpha, zorder=2 + side))
 
 
-def _series(panel: Any, scene: Scene, values: Callable[[Episode], Array], sides: Any) -> tuple[Array, float]:
+def _series(panel: Any, scene: Timeline, values: Callable[[Episode], Array], sides: Any) -> tuple[Array, float]:
     """Draw a quantity over time. Return its finite values, and its largest size at a start."""
     every = []
     for side in sides:
@@ -173,8 +193,8 @@ def _series(panel: Any, scene: Scene, values: Callable[[Episode], Array], sides:
     return finite if len(finite) else np.zeros(1), float(np.nan_to_num([abs(y[0]) for y in every]).max())
 
 
-def _barrier(panel: Any, scene: Scene) -> None:
-    values, start = _series(panel, scene, lambda episode: episode.barrier.min(axis=1), scene.drawn)
+def _barrier(panel: Any, scene: Timeline) -> None:
+    values, start = _series(panel, scene, lambda episode: episode.least_barrier, scene.drawn)
     start = start or float(np.median(np.abs(values))) or 1.0
     low, high = np.clip([min(values.min(), 0), max(values.max(), 0)], -HEADROOM * start, HEADROOM * start)
     if high - low > 5 * start:
@@ -185,7 +205,7 @@ def _barrier(panel: Any, scene: Scene) -> None:
     else:
         low, high = np.array([low, high]) + ((high - low) or 1.0) * np.array([-0.08, 0.05])
     panel.axhspan(low, 0, color=UNSAFE, zorder=0, linewidth=0)
-    panel.set(ylabel="barrier b" if len(scene.shield.barriers) == 1 else "smallest b", ylim=(low, high))
+    panel.set(ylabel="barrier b" if scene.barriers == 1 else "smallest b", ylim=(low, high))
 
 
 def _lyapunov(panel: Any, scene: Scene) -> None:
@@ -210,11 +230,16 @@ def _slack(panel: Any, scene: Scene) -> None:
     panel.set_ylabel("slack s*" if len(scene.shield.barriers) == 1 else "largest s*")
 
 
-def _activity(panel: Any, scene: Scene) -> None:
+def _correction(panel: Any, scene: Timeline) -> None:
+    values, _ = _series(panel, scene, lambda episode: (episode.shield or {})["correction"], [True])
+    panel.set(ylabel="correction", ylim=np.array([-0.05, 1.05]) * (values.max() or 1.0))
+
+
+def _activity(panel: Any, scene: Timeline) -> None:
     steps = round(scene.duration / scene.result.dt)
     rows: dict[str, Array] = {}
-    if True in scene.drawn:
-        logs = [episode.shield or {} for episode in scene.drawn[True]]
+    logs = [episode.shield or {} for episode in scene.drawn.get(True, [])]
+    if logs and isinstance(scene, Scene):
         active = _share([log["cbf_active"] for log in logs], steps)
         busiest = np.sort(
             np.argsort(-active.sum(axis=0), kind="stable")[: MOST_ROWS + (active.shape[1] == MOST_ROWS + 1)]
@@ -224,6 +249,9 @@ def _activity(panel: Any, scene: Scene) -> None:
             rows["others"] = _share([np.delete(log["cbf_active"], busiest, axis=1).any(axis=1) for log in logs], steps)
         if scene.shield.lyapunov is not None:
             rows["V"] = _share([log["clf_active"] for log in logs], steps)
+    elif logs:
+        rows["no promise"] = _share([~log["safe"] for log in logs], steps)
+    if logs:
         rows["intervened"] = _share([log["intervened"] for log in logs], steps)
     colours = [COLOURS[True]] * len(rows)
     for side, episodes in scene.drawn.items():

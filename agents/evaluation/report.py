@@ -35,6 +35,7 @@ class Evaluation:
         mean_slack: The mean over the steps of the largest s*.
         lyapunov_rises: Steps over which the shield predicted that V would rise.
         statuses: Steps by status.
+        extras: For each extra that the shield declares, its `mean_` and `max_`, or for a flag its `_rate`.
         equilibria: Episodes by where they had come to rest at their end.
         unshielded: With `compare`, the same episodes without the shield.
         files: What was written, by kind.
@@ -73,6 +74,7 @@ class Evaluation:
     max_model_error: float | None = None
     statuses: dict[str, int] | None = None
     equilibria: dict[str, int] | None = None
+    extras: dict[str, float] | None = None
     unshielded: "Evaluation | None" = None
     files: dict[str, Path] = dataclasses.field(default_factory=dict)
 
@@ -81,7 +83,8 @@ class Evaluation:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return (
             {"format_version": FORMAT_VERSION}
-            | {name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in fields.items()}
+            | _strict(fields)
+            | {"extras": None if self.extras is None else _strict(self.extras)}
             | {"unshielded": self.unshielded and self.unshielded.as_dict()}
             | {"files": {kind: str(path) for kind, path in self.files.items()}}
         )
@@ -92,7 +95,7 @@ class Evaluation:
             [self.policy] if Path(self.config).parent == Path(self.policy) else [self.config, f"policy {self.policy}"]
         )
         parts += [f"dt {self.dt:g}", f"seed {self.seed}"]
-        if self.shielded and not self.step_check:
+        if self.step_check is False:
             parts.append("no step check" if self.method == RELAXED else f"method {self.method}")
         return ", ".join(parts + ["escaping deadlocks"] * bool(self.escape_deadlock))
 
@@ -127,16 +130,27 @@ class Evaluation:
             cells |= {
                 "interventions": f"{self.intervention_rate:.1%} of steps",
                 "mean correction": f"{self.mean_correction:.4g}",
-                "slack, mean and largest": f"{self.mean_slack:.4g}, {self.max_slack:.4g}",
-                "barrier active": f"{self.cbf_active_rate:.1%} of steps",
             }
-            if self.clf_active_rate is not None:
-                cells["V active"] = f"{self.clf_active_rate:.1%} of steps"
-                cells["V rose (steps)"] = f"{self.lyapunov_rises:,}"
-            cells["largest model error"] = f"{self.max_model_error:.2g}"
+            cells |= self._qp_cells() if self.method else {name: f"{v:.4g}" for name, v in (self.extras or {}).items()}
             for name, counts in (("statuses (steps)", self.statuses), ("equilibria (episodes)", self.equilibria)):
-                cells[name] = "\n".join(f"{kind} {count:,}" for kind, count in (counts or {}).items() if count)
+                if counts is not None:
+                    cells[name] = "\n".join(f"{kind} {count:,}" for kind, count in counts.items() if count)
         return cells
+
+    def _qp_cells(self) -> dict[str, str]:
+        cells = {
+            "slack, mean and largest": f"{self.mean_slack:.4g}, {self.max_slack:.4g}",
+            "barrier active": f"{self.cbf_active_rate:.1%} of steps",
+        }
+        if self.clf_active_rate is not None:
+            cells["V active"] = f"{self.clf_active_rate:.1%} of steps"
+            cells["V rose (steps)"] = f"{self.lyapunov_rises:,}"
+        cells["largest model error"] = f"{self.max_model_error:.2g}"
+        return cells
+
+
+def _strict(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in fields.items()}
 
 
 def violation_bound(unsafe: int, episodes: int) -> float:
@@ -149,7 +163,8 @@ def violation_bound(unsafe: int, episodes: int) -> float:
 class EpisodeTotals:
     """Totals over episodes, in constant memory."""
 
-    def __init__(self, *, sampled: bool, has_lyapunov: bool, has_goal: bool) -> None:
+    def __init__(self, *, sampled: bool, has_lyapunov: bool, has_goal: bool, extras: tuple[str, ...] = ()) -> None:
+        self._extras = extras
         self._sampled, self._has_lyapunov, self._has_goal = sampled, has_lyapunov, has_goal
         self._counts = dict.fromkeys(
             ("episodes", "steps", "violations", "unsafe_episodes", "unsafe_starts", "diverged"), 0
@@ -178,26 +193,30 @@ class EpisodeTotals:
         self._mean += surprise / self._counts["episodes"]
         self._squares += surprise * (total - self._mean)
         self._distance += float(episode.goal_distance[-1])
-        self._widen(np.minimum, min_return=total, min_barrier=episode.barrier.min())
+        self._widen(np.minimum, min_return=total, min_barrier=episode.least_barrier.min())
         self._widen(np.maximum, max_return=total)
         if episode.shield is not None:
             self._add_shield(episode.shield)
 
     def _add_shield(self, log: dict[str, Any]) -> None:
-        slack = log["slack"].max(axis=1)
-        self._widen(np.maximum, max_slack=slack.max(), max_model_error=log["model_error"].max())
-        series = {
-            "intervention_rate": log["intervened"],
-            "mean_correction": log["correction"],
-            "mean_slack": slack,
-            "cbf_active_rate": log["cbf_active"].any(axis=1),
-        } | ({"clf_active_rate": log["clf_active"]} if self._has_lyapunov else {})
+        series = {"intervention_rate": log["intervened"], "mean_correction": log["correction"]}
+        for name in self._extras:
+            values = log[name].reshape(len(log[name]), -1).max(axis=1)
+            if values.dtype == bool:
+                series[f"{name}_rate"] = values
+            else:
+                series[f"mean_{name}"] = values
+                self._widen(np.maximum, **{f"max_{name}": values.max()})
         for name, values in series.items():
             self._step_sums[name] = self._step_sums.get(name, 0.0) + float(values.sum())
-        self._rises += int(log["lyapunov_rose"].sum())
         for status in STATUSES:
             self._statuses[status] += int((log["status"] == status).sum())
-        self._equilibria[str(log["equilibrium"][-1])] += 1
+        if "model_error" in log:
+            self._widen(np.maximum, max_model_error=log["model_error"].max())
+        if self._has_lyapunov:
+            self._rises += int(log["lyapunov_rose"].sum())
+        if "equilibrium" in log:
+            self._equilibria[str(log["equilibrium"][-1])] += 1
 
     def _widen(self, extreme: np.ufunc, **values: float) -> None:
         for name, value in values.items():
@@ -217,6 +236,13 @@ class EpisodeTotals:
             "mean_final_distance": self._distance / episodes if self._has_goal else None,
         }
         if self._step_sums:
-            rises = self._rises if self._has_lyapunov else None
-            fields |= {"statuses": self._statuses, "equilibria": self._equilibria, "lyapunov_rises": rises}
-        return Evaluation(**fields, **settings)
+            names = [figure for name in self._extras for figure in (f"mean_{name}", f"max_{name}", f"{name}_rate")]
+            fields |= {
+                "extras": {name: fields[name] for name in names if name in fields},
+                "statuses": self._statuses,
+                "equilibria": self._equilibria if any(self._equilibria.values()) else None,
+                "lyapunov_rises": self._rises if self._has_lyapunov else None,
+                "clf_active_rate": fields.get("clf_active_rate") if self._has_lyapunov else None,
+            }
+        known = {field.name for field in dataclasses.fields(Evaluation)}
+        return Evaluation(**{name: value for name, value in fields.items() if name in known}, **settings)

@@ -12,9 +12,9 @@ from safe_shield.core.names import listed, quoted
 from safe_shield.envs.factory import env_table
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS
 from safe_shield.errors import InputError
-from safe_shield.filters import METHODS, Shield
+from safe_shield.filters import METHODS, SafetyFilter, Shield, load_filter
+from safe_shield.filters.protocol import checked_filter, declared
 from safe_shield.filters.qp.methods import RELAXED
-from safe_shield.wrappers.setup import checked_shield
 
 
 def retimed(config: Config, dt: float | None, steps: int | None) -> Config:
@@ -34,18 +34,33 @@ def retimed(config: Config, dt: float | None, steps: int | None) -> Config:
 
 
 def chosen_shield(
-    config: Config, shield: Shield | None, method: str | None, options: Mapping[str, Any] | None
-) -> Shield:
+    config: Config, shield: SafetyFilter | None, method: str | None, options: Mapping[str, Any] | None
+) -> SafetyFilter:
     """Return the given shield or the config's, with another method if one is named."""
-    shield = Shield.from_config(config) if shield is None else checked_shield(shield)
+    shield = load_filter(config) if shield is None else checked_filter(shield)
+    if not isinstance(shield, Shield):
+        only_for_the_qp(shield, method=method, method_options=options)
+        return shield
     method = shield.method if method is None else require_choice(method, METHODS, "method")
     if method == shield.method and options is None:
         return shield
     return shield.replace(method=method, method_options=options)
 
 
-def filter_options(config: Config, shield: Shield, step_check: bool | None, escape: bool | None) -> dict[str, bool]:
+def only_for_the_qp(shield: SafetyFilter, **options: Any) -> None:
+    """Raise if one of these options is set for a shield of another kind."""
+    for name, value in options.items():
+        if value is not None and not isinstance(shield, Shield):
+            raise InputError(f"{name}: it is an option for a Shield, not for a {type(shield).__name__}. Leave it out.")
+
+
+def filter_options(
+    config: Config, shield: SafetyFilter, step_check: bool | None, escape: bool | None
+) -> dict[str, bool]:
     """Return `step_check` and `escape_deadlock`: as asked, or else as the config has them where they can apply."""
+    if not isinstance(shield, Shield):
+        only_for_the_qp(shield, step_check=step_check, escape_deadlock=escape)
+        return {}
     if step_check and shield.method != RELAXED:
         raise InputError(f"step_check: the method {shield.method} has no held-step check. Leave one of them out.")
     if step_check is None:
@@ -55,9 +70,13 @@ def filter_options(config: Config, shield: Shield, step_check: bool | None, esca
     return {"step_check": bool(step_check), "escape_deadlock": bool(escape)}
 
 
-def read_starts(starts: Any, shield: Shield) -> NDArray[np.float64]:
+def read_starts(starts: Any, shield: SafetyFilter) -> NDArray[np.float64]:
     """Return one state or several as a batch. A state may be a table by name."""
-    names, rows = shield.system.states, [starts] if isinstance(starts, Mapping) else starts
+    names, rows = declared(shield, "states"), [starts] if isinstance(starts, Mapping) else starts
+    if not names:
+        raise InputError(
+            f"starts: a {type(shield).__name__} reads no state, so none can be set. Choose a seed instead."
+        )
     if isinstance(rows, list | tuple):
         rows = [_in_order(row, names) if isinstance(row, Mapping) else row for row in rows]
     try:

@@ -43,7 +43,16 @@ def chosen_plane(shield: Shield, plane: Sequence[str] | None) -> list[int]:
     return sorted(ranked[:2])
 
 
-class Scene:
+class Timeline:
+    """The drawn episodes of each side, which is all that a panel against time needs."""
+
+    def __init__(self, result: Evaluation, drawn: dict[bool, list[Episode]]) -> None:
+        self.result, self.drawn = result, drawn
+        self.duration = result.dt * max(len(episode.reward) for side in drawn.values() for episode in side)
+        self.barriers = next(iter(drawn.values()))[0].barrier.shape[1]
+
+
+class Scene(Timeline):
     """The drawn episodes of each side, in the plane of two states, or for one state against time.
 
     Where the unsafe set depends on further states, it is `sliced`: it changes along an episode and from one to the
@@ -54,9 +63,9 @@ class Scene:
         self, shield: Shield, raw_env: Any, result: Evaluation, drawn: dict[bool, list[Episode]], plane: list[int]
     ) -> None:
         system = shield.system
-        self.shield, self.result, self.drawn, self.plane = shield, result, drawn, plane
+        super().__init__(result, drawn)
+        self.shield, self.plane = shield, plane
         self.labels = ["time"] * (len(plane) == 1) + [system.states[i] for i in plane]
-        self.duration = result.dt * max(len(episode.reward) for side in drawn.values() for episode in side)
         symbols = {system.state_symbols[i] for i in plane}
         judged = getattr(getattr(raw_env, "simulator", None), "safe_set", shield.barriers)
         unsafe, edge = ([b for b in each if b.free_symbols & symbols] for each in (judged, shield.barriers))

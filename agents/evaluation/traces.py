@@ -9,21 +9,16 @@ from numpy.typing import NDArray
 
 from safe_shield.agents.policies.episodes import Episode
 from safe_shield.errors import InputError
-from safe_shield.filters import Shield
+from safe_shield.filters import SafetyFilter, Shield
+from safe_shield.filters.protocol import declared
 
 FORMAT_VERSION = 1
 _ESCAPED = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")  # A spreadsheet reads a formula after one of these.
+_SHOWN = ("action", "nominal", "barrier", "lyapunov", "violation")  # Other columns hold these already.
+_COMMON = ("intervened", "correction", "status", "safe")
+# The QP's fields, in order. They have their columns even without the shield, the first two one for each barrier.
 _PER_BARRIER = ("slack", "cbf_active")
-_PER_STEP = (
-    "clf_active",
-    "lyapunov_rose",
-    "intervened",
-    "correction",
-    "model_error",
-    "status",
-    "region",
-    "equilibrium",
-)
+_QP = ("clf_active", "lyapunov_rose", *_COMMON[:2], "model_error", "status", "region", "equilibrium")
 _TEXT = ("policy", "status", "region", "equilibrium")
 
 
@@ -35,29 +30,31 @@ def text_cell(text: str) -> str:
 class TraceWriter:
     """Writes episodes of either side to one file. Without the shield, the shield's cells are empty."""
 
-    def __init__(self, file: TextIO, shield: Shield, policy: str, dt: float) -> None:
+    def __init__(self, file: TextIO, shield: SafetyFilter, policy: str, dt: float) -> None:
         self._writer, self._shield, self._dt = csv.writer(file), shield, dt
         self._policy = text_cell(policy)
-        self._started = False
+        self._header: list[str] = []
 
     def add(self, episode: Episode) -> None:
         """Append an episode's steps."""
         columns = self._columns(episode)
-        if not self._started:
-            self._writer.writerow(columns)
-            self._started = True
+        if not self._header:
+            self._header = list(columns)
+            self._writer.writerow(map(text_cell, columns))
         steps = len(episode.reward)
         cells = [
             (value.astype(int) if value.dtype == bool else value).tolist()
             if isinstance(value, np.ndarray)
             else [value] * steps
-            for value in columns.values()
+            for value in (columns.get(name, "") for name in self._header)
         ]
         self._writer.writerows(zip(*cells, strict=True))
 
     def _columns(self, episode: Episode) -> dict[str, Any]:
-        system, log, steps = self._shield.system, episode.shield, np.arange(len(episode.reward))
-        barriers = range(len(self._shield.barriers))
+        shield, log, steps = self._shield, episode.shield, np.arange(len(episode.reward))
+        states = declared(shield, "states") or [f"obs{i}" for i in range(episode.state.shape[1])]
+        inputs: Any = declared(shield, "inputs") or range(episode.action.shape[1])
+        barriers, is_qp = range(episode.barrier.shape[1]), isinstance(shield, Shield)
         columns: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "policy": self._policy,
@@ -66,22 +63,38 @@ class TraceWriter:
             "step": steps,
             "time": np.round(steps * self._dt, 12),
         }
-        for group, names, values in (
-            ("state", system.states, episode.state[:-1]),
-            ("nominal", system.inputs, episode.nominal),
-            ("action", system.inputs, episode.action),
-            ("next_state", system.states, episode.state[1:]),
+        for group, names, table in (
+            ("state", states, episode.state[:-1]),
+            ("nominal", inputs, episode.nominal),
+            ("action", inputs, episode.action),
+            ("next_state", states, episode.state[1:]),
             ("barrier", barriers, episode.barrier[:-1]),
         ):
-            columns |= {f"{group}.{name}": values[:, i] for i, name in enumerate(names)}
+            columns |= {f"{group}.{name}": table[:, i] for i, name in enumerate(names)}
         columns |= {
-            "lyapunov": "" if self._shield.lyapunov is None else episode.lyapunov[:-1],
+            "lyapunov": "" if getattr(shield, "lyapunov", None) is None or not is_qp else episode.lyapunov[:-1],
             "reward": episode.reward,
             "cost": episode.cost,
             "diverged": episode.diverged,
         }
-        columns |= {f"{key}.{k}": "" if log is None else log[key][:, k] for key in _PER_BARRIER for k in barriers}
-        return columns | {key: "" if log is None else log[key] for key in _PER_STEP}
+        if is_qp:
+            columns |= {f"{key}.{k}": "" for key in _PER_BARRIER for k in barriers}
+        columns |= dict.fromkeys(_QP if is_qp else _COMMON, "")
+        values: Any
+        for key, values in (log or {}).items():
+            if values.dtype.kind == "U" and key not in _TEXT:
+                values = np.char.add("'", values)  # It marks a column as text, and is never a formula.
+            if key not in _SHOWN and values.ndim == 1:
+                columns[key] = values
+            elif key not in _SHOWN:
+                columns |= {f"{key}.{k}": column for k, column in enumerate(values.reshape(len(steps), -1).T)}
+        return {name: column for name, column in columns.items() if not (is_qp and name == "safe")}
+
+
+def _parsed(name: str, cells: tuple[str, ...]) -> NDArray[Any]:
+    if name in _TEXT or any(cell.startswith("'") for cell in cells):
+        return np.array([cell.removeprefix("'") for cell in cells])
+    return np.array([float(cell or "nan") for cell in cells])
 
 
 def read_trace(path: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
@@ -94,10 +107,7 @@ def read_trace(path: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
             header, *rows = filter(None, csv.reader(file))
         cells = dict(zip(header, zip(*rows, strict=True), strict=True))
         if (versions := set(cells["format_version"])) == {str(FORMAT_VERSION)}:
-            return {
-                name: np.array([c.removeprefix("'") if name in _TEXT else float(c or "nan") for c in column])
-                for name, column in cells.items()
-            }
+            return {name: _parsed(name, column) for name, column in cells.items()}
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
     except (ValueError, KeyError, csv.Error):

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from safe_shield.core.arrays import as_points, require_choice, require_positive
 from safe_shield.errors import InputError
-from safe_shield.filters import Shield
+from safe_shield.filters import SafetyFilter, Shield
+from safe_shield.filters.actions import Choices, limits, random_action, read_table
+from safe_shield.filters.protocol import declared
 from safe_shield.filters.qp.barriers import Chain
 from safe_shield.model.codegen.compiled import Evaluator
 
@@ -18,6 +20,7 @@ Array = NDArray[np.float64]
 POLICIES = ("zero", "random", "adversarial")
 NO_LIMIT = 1e30  # Some environments write the largest float32 where they mean infinity.
 LEAST_EFFORT, MOST_EFFORT = 10.0, 1e4  # The range of the adversary's push on an input that has no limit.
+LONGEST_HOLD = 30
 NUDGE = 1e-4  # The time over which an input's indirect effect is differenced.
 NOISE = 1e-9  # A difference below this share of its terms is rounding.
 
@@ -156,28 +159,86 @@ def _terms(chain: Chain) -> list[sympy.Expr]:
     return [chain.levels[0], steepness, chain.levels[-1], chain.derivatives[-1].drift, *chain.derivatives[-1].gain]
 
 
+class Blind(StatePolicy):
+    """A policy for any action space, which looks at nothing. "adversarial" holds extreme actions for up to 30 steps."""
+
+    def __init__(self, name: str, space: Any, table: Array | None) -> None:
+        self._name, self._space = name, space
+        self._low, self._high = (side.ravel().astype(np.float64) for side in limits(space))
+        self._rest = np.clip(0.0, self._low, self._high).reshape(space.shape)
+        if table is not None:
+            self._rest = Choices(space).actions([np.linalg.norm(table, axis=1).argmin()])[0]
+        self.seed(None)
+
+    def seed(self, seed: int | None) -> None:
+        self._rng, self._steps_left = np.random.default_rng(seed), 0
+
+    def __call__(self, state: ArrayLike) -> Any:
+        batch, hostile = np.shape(state)[:-1], self._name == "adversarial"
+        if self._steps_left == 0 or self._held.shape[: len(batch)] != batch:
+            draws = [
+                self._rest
+                if self._name == "zero"
+                else random_action(self._space, self._low, self._high, self._rng, hostile)
+                for _ in range(int(np.prod(batch)))
+            ]
+            dtype = np.float64 if self._space.dtype.kind == "f" else self._space.dtype
+            self._held: NDArray[Any] = np.reshape(draws, (*batch, *self._space.shape)).astype(dtype)
+            self._steps_left = int(self._rng.integers(1, LONGEST_HOLD, endpoint=True)) if hostile else 1
+        self._steps_left -= 1
+        return self._held.copy()[()]
+
+
+class Rounded(StatePolicy):
+    """The discrete action whose input is nearest to another policy's."""
+
+    def __init__(self, policy: StatePolicy, space: Any, table: Array) -> None:
+        self._system, self._policy, self._choices, self._table = policy._system, policy, Choices(space), table
+
+    def _act(self, states: Array) -> Array:
+        distances = np.linalg.norm(self._policy(states)[:, None] - self._table, axis=2)
+        return self._choices.actions(distances.argmin(axis=1))
+
+
 def make_policy(
-    name: str, shield: Shield, action_space: gym.Space[Any] | None = None, *, seed: int | None = 0, dt: float = 0.05
+    name: str,
+    shield: SafetyFilter,
+    action_space: gym.Space[Any] | None = None,
+    *,
+    seed: int | None = 0,
+    dt: float = 0.05,
+    actions: Any = None,
 ) -> StatePolicy:
-    """Return a built-in policy: a function from the model's state, or a batch of states, to float64 actions.
+    """Return a built-in policy: a function from the model's state, or a batch of states, to actions.
 
     Args:
         name: "zero", "random" or "adversarial".
-        shield: It gives the model and the barriers.
-        action_space: One environment's `Box`. The default is the system's input limits.
+        shield: It gives the model and the barriers. For one that is no `Shield`, the adversary holds extreme actions.
+        action_space: One environment's. The default is the system's input limits.
         seed: The random policy's seed.
         dt: The step, from which the adversary sizes its push on an input without limits.
+        actions: The table of a discrete action space, as for `ShieldWrapper`.
 
     Example:
         >>> make_policy("adversarial", Shield.from_config("linear"), gym.spaces.Box(-30, 30, (2,)))([3, 3]).tolist()
         [-30.0, 30.0]
     """
-    name, system = require_choice(name, POLICIES, "policy"), shield.system
+    name = require_choice(name, POLICIES, "policy")
+    table = None if actions is None else read_table(action_space, actions, declared(shield, "inputs"))
+    if isinstance(shield, Shield) and table is not None and name == "adversarial":
+        pusher = Adversarial(shield, table.min(axis=0), table.max(axis=0), require_positive(dt, "dt"))
+        return Rounded(pusher, action_space, table)
+    if not isinstance(shield, Shield) or table is not None:
+        blind = Blind(name, action_space, table)
+        blind.seed(seed)
+        return blind
+    system = shield.system
     low, high = system.input_low, system.input_high
     if action_space is not None:
         if not (isinstance(action_space, gym.spaces.Box) and action_space.low.size == len(low)):
             raise InputError(
-                f"action_space is {action_space}. Give a Box with an entry for each of the system's inputs."
+                f"action_space is {action_space}. Give a Box with an entry for each of the system's inputs, "
+                "or a discrete space with its table `actions`."
             )
         low, high = (side.astype(np.float64).ravel() for side in (action_space.low, action_space.high))
     if name == "adversarial":

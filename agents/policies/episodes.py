@@ -1,15 +1,20 @@
 """Play one episode of a policy, with or without the shield, and record its steps."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield.core.arrays import as_floats
 from safe_shield.core.names import described, quoted
 from safe_shield.errors import InputError
+from safe_shield.filters import Shield
+from safe_shield.filters.actions import DISCRETE, Choices, limits, outside
+from safe_shield.filters.protocol import declared
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper
 
 Array = NDArray[np.float64]
@@ -52,25 +57,49 @@ class Episode:
         return ~(self.cost <= 0)
 
     @property
+    def least_barrier(self) -> Array:
+        """The smallest barrier at each state; infinite without any, and that of the next state if a start has none."""
+        least = self.barrier.min(axis=1, initial=np.inf)
+        least[0] = least[1] if np.isnan(least[0]) else least[0]
+        return least
+
+    @property
     def ran_away(self) -> bool:
         """Whether the state met the environment's limit, or ended far from where it belongs."""
         return bool(self.diverged.any() or self.goal_distance[-1] > FAR * max(self.goal_distance[0], 1.0))
 
 
-class Player:
-    """Plays episodes in one environment. An episode depends on the seed and its number alone."""
+class _ModelGauges:
+    """What the formulas of a `Shield` tell of an episode's states."""
 
-    def __init__(self, env: ShieldWrapper | SafetyMonitor, actor: Actor, seed: int, starts: Array | None) -> None:
-        self._env, self._actor, self._seed, self._starts = env, actor, seed, starts
-        self._space: Any = env.action_space
-        self.shield = shield = env.shield
-        self.shielded = isinstance(env, ShieldWrapper)
-        system = shield.system
+    def __init__(self, shield: Shield) -> None:
+        system, self._shield = shield.system, shield
         self._barriers = system.evaluator(shield.barriers)
         self._lyapunov = system.evaluator(["0" if shield.lyapunov is None else shield.lyapunov])
         self._goal_offset = system.evaluator(
             [system.names[name] - place for name, place in shield.goal.items()] or ["0"]
         )
+
+    def measure(self, states: Array) -> dict[str, Any]:
+        return {
+            "barrier": self._barriers(states),
+            "lyapunov": self._lyapunov(states)[:, 0],
+            "goal_distance": np.hypot.reduce(np.abs(self._goal_offset(states)), axis=1),
+            "safe_start": bool(self._shield.margin(states[0]) >= 0),
+        }
+
+
+class Player:
+    """Plays episodes in one environment. An episode depends on the seed and its number alone."""
+
+    def __init__(
+        self, env: ShieldWrapper | SafetyMonitor, actor: Actor, seed: int, starts: Array | None, table: Array | None
+    ) -> None:
+        self._env, self._actor, self._seed, self._starts, self._table = env, actor, seed, starts, table
+        self._space: Any = env.action_space
+        self.shielded = isinstance(env, ShieldWrapper)
+        self._has_state = bool(declared(env.shield, "states"))
+        self._model = _ModelGauges(env.shield) if isinstance(env.shield, Shield) else None
 
     def play(self, number: int) -> Episode:
         """Play episode `number` to its end."""
@@ -79,39 +108,63 @@ class Player:
         observation = self._reset(env_seed, number)
         actor.begin(policy_seed)
         steps: list[tuple[Any, ...]] = []
-        states, reports, done = [env.read_state()], [], False
+        states, reports, done = [self._state(observation)], [], False
+        barriers, unsafe_steps = [] if self._model else [env.read_barriers()], [0]
         while not done:
             try:
                 nominal = self._checked(actor.act(states[-1] if actor.reads_state else observation))
             except Exception as error:
                 where = f"policy {actor.name}, episode {number}, step {len(steps)}, state {states[-1].tolist()}"
                 raise InputError(f"{where}: {described(error)}") from error
-            sent = (
-                nominal if self.shielded else nominal.clip(self._space.low, self._space.high).astype(self._space.dtype)
-            )
+            sent = nominal if self.shielded else nominal.clip(*limits(self._space)).astype(self._space.dtype)[()]
             observation, reward, terminated, truncated, info = env.step(sent)
             if self.shielded:
                 reports.append(info["shield"])
-                sent = info["shield"]["action"]
-            steps.append((nominal.ravel(), sent.ravel(), reward, info["cost"], info.get("diverged", False)))
-            states.append(env.read_state())
+            applied = reports[-1]["action"] if self.shielded else self._input(sent)
+            steps.append((self._input(nominal), applied, reward, info["cost"], info.get("diverged", False)))
+            states.append(self._state(observation))
+            barriers += [] if self._model else [env.read_barriers()]
+            unsafe_steps.append(info.get("unsafe_steps", 0))
             done = terminated or truncated
         state = np.array(states)
         nominals, actions, rewards, costs, diverged = (np.array(c, dtype=np.float64) for c in zip(*steps, strict=True))
+        log = {key: np.array([report[key] for report in reports]) for key in reports[0]} if reports else None
+        if self._model:
+            gauges = self._model.measure(state)
+        else:
+            if len(barriers[0]) != len(barriers[1]):  # A filter need not know its barriers before the first step.
+                barriers[0] = np.full_like(barriers[1], np.nan)
+            gauges = {"barrier": np.array(barriers), "safe_start": env._safe_start}
+            gauges |= dict.fromkeys(("lyapunov", "goal_distance"), np.zeros(len(state)))
+        if (
+            not self._model
+        ):  # A fall is unsafe even in an environment that has a cost of its own, and gives none for it.
+            costs = np.where((np.diff(unsafe_steps) > 0) & (costs <= 0), 1.0, costs)
+        lost = diverged.astype(bool) | ~np.isfinite(state[1:]).all(axis=1)
         return Episode(
             number,
             state,
-            self._barriers(state),
-            self._lyapunov(state)[:, 0],
-            nominals,
-            actions,
-            rewards,
-            costs,
-            diverged.astype(bool) | ~np.isfinite(state[1:]).all(axis=1),
-            np.hypot.reduce(np.abs(self._goal_offset(state)), axis=1),
-            bool(self.shield.margin(state[0]) >= 0),
-            {key: np.array([report[key] for report in reports]) for key in reports[0]} if reports else None,
+            nominal=nominals,
+            action=actions,
+            reward=rewards,
+            cost=costs,
+            diverged=lost,
+            shield=log,
+            **gauges,
         )
+
+    def _state(self, observation: Any) -> Array:
+        """Return the state, or the flat observation if the shield reads none."""
+        if self._has_state:
+            return self._env.read_state()
+        space = self._env.observation_space
+        flat = observation if isinstance(space, DISCRETE) else gym.spaces.flatten(space, observation)
+        return np.array(flat, np.float64).ravel()
+
+    def _input(self, action: Any) -> Array:
+        if self._table is None:
+            return np.ravel(action)
+        return self._table[Choices(self._space).numbers(np.asarray(action)[None])[0]]
 
     def _checked(self, action: Any) -> Array:
         """Return a copy of the policy's action in the space's shape. Both sides of a comparison refuse the same."""
@@ -122,11 +175,13 @@ class Player:
                 f"it returned {quoted(action)}. Return the action alone, as an array of real numbers."
             ) from None
         if values.shape != shape:
-            if values.squeeze().shape not in (self._space.low.squeeze().shape, (self._space.low.size,)):
+            if values.squeeze().shape not in (np.empty(shape).squeeze().shape, (math.prod(shape),)):
                 raise InputError(f"its action has shape {values.shape}, but the action space has {shape}.")
             values = values.reshape(shape)
         if not np.isfinite(values).all():
             raise InputError(f"its action {values.tolist()} holds a NaN or an infinity. It must be finite.")
+        if isinstance(self._space, DISCRETE) and outside(self._space, values[None])[0]:
+            raise InputError(f"its action {values.tolist()} is not in {self._space}.")
         return values.copy()
 
     def _reset(self, seed: int, number: int) -> Any:

@@ -35,13 +35,13 @@ def resolve_run(config: Any, policy: Any) -> tuple[Config, Any]:
     return load_config(config), "random" if policy is None else policy
 
 
-def load_actor(policy: Any, env: Any, dt: float, normalization: Any) -> Actor:
+def load_actor(policy: Any, env: Any, dt: float, normalization: Any, actions: Any = None) -> Actor:
     """Return `policy`, ready to play in `env`, which is one of our wrappers."""
     name = None
     if isinstance(policy, str | os.PathLike):
         name = os.fspath(policy)
         if isinstance(policy, str) and folded(name) in POLICIES:
-            name, policy = folded(name), make_policy(name, env.shield, env.action_space, dt=dt)
+            name, policy = folded(name), make_policy(name, env.shield, env.action_space, dt=dt, actions=actions)
         elif (path := _existing(name)) is None:
             policy = _imported(name)
         elif path.is_dir() or _is_model_of_run(path):

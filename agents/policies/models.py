@@ -16,6 +16,7 @@ from safe_shield.agents.policies.episodes import Actor
 from safe_shield.agents.training.scaling import from_unit
 from safe_shield.core.names import described
 from safe_shield.errors import InputError, MissingExtraError, ShieldWarning
+from safe_shield.filters.actions import DISCRETE, limits
 
 _GIVE_NORMALIZATION = "give its saved VecNormalize as normalization (--normalization FILE)"
 
@@ -72,7 +73,7 @@ def _actor(model: Any, name: str, env: Any, normalization: Any, marks: Mapping[s
         )
     normalizer = None if normalization is None else _normalizer(normalization, env)
     stretched = _needs_stretching(model.action_space, env.action_space, name, known=marks is not None)
-    low, high = (side.astype(np.float64) for side in (env.action_space.low, env.action_space.high))
+    low, high = (side.astype(np.float64) for side in limits(env.action_space))
     memory: list[Any] = [None]  # A recurrent policy's state.
 
     def act(observation: Any) -> Any:
@@ -105,7 +106,9 @@ def _normalizer(source: Any, env: Any) -> Any:
 
 def _needs_stretching(own: Any, target: Any, name: str, *, known: bool) -> bool:
     """Return whether a model acts in [−1, 1], and not in the environment's units. Raise if it does neither."""
-    if isinstance(own, gym.spaces.Box) and own.shape == target.shape:
+    if isinstance(target, DISCRETE) and own == target:
+        return False
+    if isinstance(own, gym.spaces.Box) and isinstance(target, gym.spaces.Box) and own.shape == target.shape:
         low, high = target.low.astype(np.float64), target.high.astype(np.float64)
         if np.allclose(own.low, low, atol=0) and np.allclose(own.high, high, atol=0):
             return False

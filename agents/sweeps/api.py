@@ -227,12 +227,19 @@ def _refuse_foreign_summary(folder: Path) -> None:
 
 
 def _write_summary(folder: Path, results: Sequence[SweepResult]) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
     figures = [*(f"training_{key}" for key in _TRAINING), *_TEST]
-    writer.writerow(["run", "status", *results[0].varied, *figures, "error", "format_version"])
+    lines = [_csv_line(["run", "status", *results[0].varied, *figures, "error", "format_version"])]
     for result in results:
         cells = [result.path.name, result.status, *result.varied.values(), *map(result.summary.get, _TRAINING)]
         cells += [*map(result.evaluation.get, _TEST), result.error, runs.FORMAT_VERSION]
-        writer.writerow([text_cell(cell) if isinstance(cell, str) else cell for cell in cells])
-    write_atomic(folder / SUMMARY, text.getvalue())
+        lines.append(_csv_line(cells))
+    write_atomic(folder / SUMMARY, "".join(lines))
+
+
+def _csv_line(cells: Sequence[Any]) -> str:
+    """Return a row as text. `csv` quotes only the line breaks that are in its terminator, so that has both at first."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\r\n").writerow(
+        text_cell(cell) if isinstance(cell, str) else cell for cell in cells
+    )
+    return text.getvalue().removesuffix("\r\n") + "\n"

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,7 +19,6 @@ from safe_shield.errors import InputError, MissingExtraError
 try:
     from stable_baselines3.common.callbacks import BaseCallback
     from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-    from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 except ImportError as error:
     raise MissingExtraError("ShieldCallback", "train") from error
 
@@ -28,7 +28,7 @@ _SAME_ACTION = 1e-3  # On [−1, 1]. Far above float32's rounding, and far below
 
 
 class ShieldCallback(BaseCallback):
-    """Log slack, constraint activity, statuses, equilibria and violations, as `shield/...` in the model's logger.
+    """Log violations, interventions, statuses and the shield's extras, as `shield/...` in the model's logger.
 
     A violation is a step with `info["cost"] > 0` or `info["shield"]["violation"]`. Without a shield, only returns and
     violations are logged.
@@ -50,6 +50,7 @@ class ShieldCallback(BaseCallback):
         self._tally = Tally()
         self._logbook: Logbook | None = None
         self._returns = np.zeros(0)
+        self._counted: dict[int, int] = {}  # The unsafe steps so far of each environment's episode.
         self._logged_at = 0
         self._stopped_at: int | None = None
 
@@ -61,18 +62,22 @@ class ShieldCallback(BaseCallback):
     def _on_training_start(self) -> None:
         self._base = base = self.training_env.unwrapped
         self._normalizer = self.model.get_vec_normalize_env()
+        space, self._tally.extras = None, ()
+        if base.has_attr("_shield_logs"):
+            space, self._tally.extras = base.get_attr("_shield_logs", [0])[0]
         if self._store_executed:
             if not isinstance(self.model, OffPolicyAlgorithm):
                 raise InputError(
                     f'store_action="executed" needs a replay buffer, and {type(self.model).__name__} must keep the '
                     "action that it sampled. Leave it out, or use SAC or TD3."
                 )
-            # No wrapper inside a shield may change the action, so the innermost space is the shield's.
-            inner = base.get_attr("unwrapped", [0])[0] if isinstance(base, DummyVecEnv | SubprocVecEnv) else base
-            space: Any = inner.action_space
-            self._limits = space.low.ravel().astype(np.float64), space.high.ravel().astype(np.float64)
+            box: Any = space or base.action_space
+            if not isinstance(box, gym.spaces.Box):
+                raise InputError(f'store_action="executed" needs continuous actions, not {box}. Leave it out.')
+            self._limits = box.low.ravel().astype(np.float64), box.high.ravel().astype(np.float64)
         if self._stopped_at != self.num_timesteps:
             self._returns, self._logged_at = np.zeros(base.num_envs), self.num_timesteps
+            self._counted = {}
         if self._folder is not None:
             self._logbook = Logbook(self._folder, self.num_timesteps)
 
@@ -88,10 +93,11 @@ class ShieldCallback(BaseCallback):
         for row in np.flatnonzero(self.locals["dones"]):
             # A wrapper outside the shield may end an episode that the shield has not summed up.
             if episode := infos[row].get("shield_episode"):
-                self._tally.add_episode(episode["return"], episode["equilibrium"])
+                self._tally.add_episode(episode["return"], episode.get("equilibrium"))
             elif report is None:
                 self._tally.add_episode(float(self._returns[row]), None)
             self._returns[row] = 0.0
+            self._counted.pop(int(row), None)
         if self.num_timesteps - self._logged_at >= self._every:
             self._log()
         return True
@@ -100,13 +106,19 @@ class ShieldCallback(BaseCallback):
         """Return the batched info of environments that give one each."""
         batch: dict[str, Any] = {"cost": np.array([info.get("cost", 0.0) for info in infos])}
         if all("shield" in info for info in infos):
-            names = (*FIELDS, "action", "nominal") if self._store_executed else FIELDS
+            names = (*FIELDS, *self._tally.extras, *("action", "nominal") * self._store_executed)
             batch["shield"] = {name: np.array([info["shield"][name] for info in infos]) for name in names}
+            batch["shield"] |= {"equilibrium": None} if "equilibrium" in infos[0]["shield"] else {}
         elif not all("cost" in info for info in infos):
             raise InputError(
                 'ShieldCallback: the steps have neither info["shield"] nor info["cost"], so nothing says whether they '
                 "are safe. Put ShieldWrapper around the environment, or SafetyMonitor for a run without the shield."
             )
+        for row, info in enumerate(infos):
+            if "unsafe_steps" in info:  # A wrapper that repeats actions passes on only the last step's info.
+                seen = info.get("cost", 0.0) > 0 or ("shield" in info and info["shield"]["violation"])
+                self._tally.add_unseen(max(int(info["unsafe_steps"] - self._counted.get(row, 0) - seen), 0))
+                self._counted[row] = int(info["unsafe_steps"])
         return batch
 
     def _replace_actions(self, report: Mapping[str, Any], stored: NDArray[Any]) -> None:

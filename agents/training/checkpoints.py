@@ -75,7 +75,7 @@ def load(folder: Path, config: Config) -> tuple[Any, dict[str, Any]]:
         _restore_generators(state["random"], model)
     if not exact:
         env.seed(int(np.random.SeedSequence([settings["seed"], state["step"]]).generate_state(1)[0]))
-        state["log"]["returns"] = [0.0] * env.num_envs
+        state["log"] |= {"returns": [0.0] * env.num_envs, "counted": []}
         warnings.warn(
             f"{path}: {cause}, so training goes on with new episodes, and differs from a run that was never stopped.",
             ShieldWarning,

@@ -15,6 +15,7 @@ from safe_shield.config.schema import Config
 from safe_shield.core.names import quoted
 from safe_shield.envs.factory import env_table
 from safe_shield.errors import InputError, MissingExtraError
+from safe_shield.filters.actions import DISCRETE, limits
 
 try:
     import torch
@@ -41,12 +42,17 @@ def _box(bound: float, size: int) -> gym.spaces.Box:
     return gym.spaces.Box(-bound, bound, (size,), np.float32)
 
 
+def _network_actions(low: NDArray[Any], high: NDArray[Any], discrete: bool) -> gym.Space[Any]:
+    return gym.spaces.MultiDiscrete(np.ravel(high - low + 1).astype(np.int64)) if discrete else _box(1.0, low.size)
+
+
 class UnitEnv(VecEnvWrapper):
-    """Outside the shield: flat observations, and flat actions in [−1, 1]."""
+    """Outside the shield: flat observations, and flat actions in [−1, 1] or, if discrete, counted from 0."""
 
     def __init__(self, venv: VecEnv, source: str) -> None:
         actions, observations = venv.action_space, venv.observation_space
-        if not (isinstance(actions, gym.spaces.Box) and actions.is_bounded()):
+        self.discrete = isinstance(actions, DISCRETE)
+        if not (self.discrete or (isinstance(actions, gym.spaces.Box) and actions.is_bounded())):
             raise InputError(
                 f"{source}: env.action_low: training scales actions to [−1, 1], which needs finite limits, not "
                 f"{actions}. Give action_low and action_high."
@@ -58,14 +64,19 @@ class UnitEnv(VecEnvWrapper):
                 "Register the environment with gymnasium.wrappers.FlattenObservation around it."
             )
         self.layout = {key: list(part.shape or ()) for key, part in parts.items()}
-        self.low, self.high = actions.low.astype(np.float64), actions.high.astype(np.float64)
-        super().__init__(venv, _box(np.inf, gym.spaces.flatdim(observations)), _box(1.0, self.low.size))
+        self.low, self.high = (np.asarray(side, np.float64) for side in limits(actions))
+        flat = _box(np.inf, gym.spaces.flatdim(observations))
+        super().__init__(venv, flat, _network_actions(self.low, self.high, self.discrete))
 
     def reset(self) -> NDArray[np.float64]:
         return flatten(self.venv.reset(), self.layout)
 
     def step_async(self, actions: NDArray[Any]) -> None:
-        self.venv.step_async(from_unit(actions.reshape(-1, *self.low.shape), self.low, self.high))
+        shaped = actions.reshape(-1, *self.low.shape)
+        if self.discrete:
+            self.venv.step_async((shaped + self.low).astype(self.venv.action_space.dtype))
+        else:
+            self.venv.step_async(from_unit(shaped, self.low, self.high))
 
     def step_wait(self) -> Any:
         observations, rewards, dones, infos = self.venv.step_wait()
@@ -88,15 +99,20 @@ def wrap(simulation: VecEnv, config: Config) -> VecNormalize:
     """Return the environments as the agent sees them."""
     on, gamma = config.train["normalize"], config.train["gamma"]
     unit = UnitEnv(simulation, config.source)
+    if unit.discrete and (algorithm := config.train["algorithm"]) != "ppo":
+        raise InputError(
+            f'train.algorithm: {algorithm} needs continuous actions, not {simulation.action_space}. Use "ppo".'
+        )
     return VecNormalize(unit, norm_obs=on, norm_reward=on, clip_obs=CLIP, clip_reward=CLIP, gamma=gamma)
 
 
 def scaling_of(env: Any) -> Scaling:
     """Return the present scaling of what `wrap` returned."""
     unit, size = env.venv, env.observation_space.shape[0]
+    actions = unit.low, unit.high, unit.discrete
     if not env.norm_obs:
-        return Scaling(unit.layout, np.zeros(size), np.ones(size), float(np.finfo(np.float32).max), unit.low, unit.high)
-    return Scaling(unit.layout, env.obs_rms.mean, np.sqrt(env.obs_rms.var + env.epsilon), CLIP, unit.low, unit.high)
+        return Scaling(unit.layout, np.zeros(size), np.ones(size), float(np.finfo(np.float32).max), *actions)
+    return Scaling(unit.layout, env.obs_rms.mean, np.sqrt(env.obs_rms.var + env.epsilon), CLIP, *actions)
 
 
 def _network_options(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -134,7 +150,10 @@ def load_network(model: bytes, scaling: Scaling, settings: Mapping[str, Any]) ->
     """Return the deterministic network in a Stable-Baselines3 zip. Only tensors are read: nothing is unpickled."""
     with zipfile.ZipFile(io.BytesIO(model)) as archive:
         weights = torch.load(io.BytesIO(archive.read("policy.pth")), map_location="cpu", weights_only=True)
-    spaces = _box(np.inf, scaling.mean.size), _box(1.0, scaling.action_low.size)
+    spaces = (
+        _box(np.inf, scaling.mean.size),
+        _network_actions(scaling.action_low, scaling.action_high, scaling.discrete),
+    )
     with torch.random.fork_rng(devices=[]):  # The weights that it draws are replaced at once.
         kind = ALGORITHMS[settings["algorithm"]].policy_aliases["MlpPolicy"]
         network = kind(*spaces, lambda _: 0.0, **_network_options(settings))

@@ -51,24 +51,29 @@ class Scaling:
     clip: float
     action_low: NDArray[np.float64]
     action_high: NDArray[np.float64]
+    discrete: bool = False  # Then the network counts each entry of the action from its lowest value.
 
     def observe(self, observation: Any) -> NDArray[np.float32]:
         """Return the network's input for a raw observation, or a batch."""
         normal = (flatten(observation, self.layout) - self.mean) / self.std
         return np.clip(normal, -self.clip, self.clip).astype(np.float32)
 
-    def act(self, output: NDArray[Any]) -> NDArray[np.float64]:
+    def act(self, output: NDArray[Any]) -> Any:
         """Return the action for the network's output, or a batch."""
-        shaped = output.reshape(*output.shape[:-1], *self.action_low.shape)
+        shaped = output.reshape((*output.shape[:-1], *self.action_low.shape))
+        if self.discrete:
+            return (shaped + self.action_low).astype(np.int64)[()]
         return from_unit(shaped, self.action_low, self.action_high)
 
     def to_json(self) -> str:
         """Return the text of normalization.json."""
         data = {"format_version": FORMAT_VERSION} | dataclasses.asdict(self)
+        if not self.discrete:
+            del data["discrete"]
         return json.dumps(data, indent=2, default=np.ndarray.tolist) + "\n"
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Scaling":
         """Return the scaling that normalization.json holds."""
         arrays = {key: np.array(data[key], dtype=np.float64) for key in ("mean", "std", "action_low", "action_high")}
-        return cls(layout=dict(data["layout"]), clip=float(data["clip"]), **arrays)
+        return cls(layout=dict(data["layout"]), clip=float(data["clip"]), discrete=bool(data.get("discrete")), **arrays)

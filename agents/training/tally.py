@@ -2,6 +2,7 @@
 
 import collections
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from safe_shield.filters import EQUILIBRIA, STATUSES
 
-FIELDS = ("slack", "cbf_active", "barrier", "clf_active", "status", "intervened", "correction", "violation")
+FIELDS = ("barrier", "status", "intervened", "correction", "violation")
 RECENT_EPISODES = 100
 _PENDING_ROWS = 4096  # Steps are summed this many at once, since each NumPy call costs more than a step of the shield.
 
@@ -22,7 +23,9 @@ class Tally:
         self.window: dict[str, float] = collections.defaultdict(int)
         self.totals: dict[str, float] = collections.defaultdict(int)
         self.recent: collections.deque[float] = collections.deque(maxlen=RECENT_EPISODES)
-        self.barriers = 0  # It stays 0 without a shield.
+        self.extras: tuple[str, ...] = ()  # Those that the shield declares.
+        self.finds_rest = False  # Whether the shield tells equilibria.
+        self._flags: dict[str, int] = {}  # The extras that are flags, and the number of columns of each.
         self._costs: list[NDArray[Any]] = []
         self._reports: list[Sequence[NDArray[Any]]] = []
 
@@ -30,9 +33,15 @@ class Tally:
         """Take a step of all environments: their costs, and the batched `info["shield"]` if there is a shield."""
         self._costs.append(cost)
         if report is not None:
-            self._reports.append([report[name] for name in FIELDS])
+            self._reports.append([report[name] for name in FIELDS + self.extras])
+            self.finds_rest = "equilibrium" in report
         if len(self._costs) * len(cost) >= _PENDING_ROWS:
             self._sum_pending()
+
+    def add_unseen(self, violations: int) -> None:
+        """Take unsafe steps whose infos a wrapper outside the shield has dropped."""
+        self.window["violations"] += violations
+        self.totals["violations"] += violations
 
     def add_episode(self, plain_return: float, equilibrium: str | None) -> None:
         """Take an episode that has ended."""
@@ -49,26 +58,33 @@ class Tally:
         window, unsafe = self.window, np.concatenate(self._costs) > 0
         counts = {"steps": len(unsafe)}
         if self._reports:
-            report = dict(zip(FIELDS, map(np.concatenate, zip(*self._reports, strict=True)), strict=True))
+            report = dict(zip(FIELDS + self.extras, map(np.concatenate, zip(*self._reports, strict=True)), strict=True))
             unsafe |= report["violation"]
             statuses = report["status"].tolist()
             counts |= {status: statuses.count(status) for status in STATUSES}
             counts["interventions"] = int(np.count_nonzero(report["intervened"]))
-            self.barriers = report["slack"].shape[1]
-            for k, active in enumerate(np.count_nonzero(report["cbf_active"], axis=0).tolist()):
-                window[f"cbf_{k}"] += active
-            window["cbf"] += int(np.count_nonzero(report["cbf_active"].any(axis=1)))
-            window["clf"] += int(np.count_nonzero(report["clf_active"]))
             window["correction"] += float(report["correction"].sum())
-            window["slack"] += float(report["slack"].sum()) / self.barriers
-            window["max_slack"] = max(window.get("max_slack", -math.inf), float(report["slack"].max()))
-            window["min_barrier"] = min(window.get("min_barrier", math.inf), float(report["barrier"].min()))
+            least = float(np.fmin.reduce(report["barrier"], axis=None, initial=math.inf))
+            window["min_barrier"] = min(window.get("min_barrier", math.inf), least)
+            for name in self.extras:
+                self._sum_extra(name, report[name])
         counts["violations"] = int(np.count_nonzero(unsafe))
         for name, count in counts.items():
             window[name] += count
             self.totals[name] += count
         self._costs.clear()
         self._reports.clear()
+
+    def _sum_extra(self, name: str, values: NDArray[Any]) -> None:
+        window, columns = self.window, values.reshape(len(values), -1)
+        if values.dtype == bool:
+            self._flags[name] = columns.shape[1] * (values.ndim > 1)
+            window[name] += int(np.count_nonzero(columns.any(axis=1)))
+            for k in range(self._flags[name]):
+                window[f"{name}_{k}"] += int(np.count_nonzero(columns[:, k]))
+        else:
+            window[name] += float(columns.sum()) / columns.shape[1]
+            window[f"max_{name}"] = max(window.get(f"max_{name}", -math.inf), float(columns.max()))
 
     def take_row(self) -> dict[str, float | None]:
         """Return the figures since the last row, and start afresh. There must have been a step."""
@@ -81,20 +97,17 @@ class Tally:
             "violations": window["violations"],
             "total_violations": self.totals["violations"],
         }
-        if not self.barriers:
+        if "interventions" not in window:
             return row
-        row |= {
-            "intervention_rate": window["interventions"] / steps,
-            "mean_correction": window["correction"] / steps,
-            "mean_slack": window["slack"] / steps,
-            "max_slack": window["max_slack"],
-            "min_barrier": window["min_barrier"],
-            "clf_active_rate": window["clf"] / steps,
-            "cbf_active_rate": window["cbf"] / steps,
-        }
-        row |= {f"cbf_active_rate_{k}": window[f"cbf_{k}"] / steps for k in range(self.barriers)}
+        row |= {"intervention_rate": window["interventions"] / steps, "mean_correction": window["correction"] / steps}
+        for name in (name for name in self.extras if name not in self._flags):
+            row |= {f"mean_{name}": window[name] / steps, f"max_{name}": window[f"max_{name}"]}
+        row["min_barrier"] = window["min_barrier"] if math.isfinite(window["min_barrier"]) else None
+        for name, columns in self._flags.items():
+            row[f"{name}_rate"] = window[name] / steps
+            row |= {f"{name}_rate_{k}": window[f"{name}_{k}"] / steps for k in range(columns)}
         row |= {f"status_{status}": window[status] for status in STATUSES}
-        return row | {f"equilibrium_{kind}": window[f"equilibrium_{kind}"] for kind in EQUILIBRIA}
+        return row | {f"equilibrium_{kind}": window[f"equilibrium_{kind}"] for kind in EQUILIBRIA if self.finds_rest}
 
     def summary(self) -> dict[str, Any]:
         """Return the totals so far."""
@@ -102,7 +115,7 @@ class Tally:
         totals = self.totals
         summary: dict[str, Any] = {name: totals[name] for name in ("steps", "episodes", "violations")}
         summary["recent_return"] = sum(self.recent) / len(self.recent) if self.recent else None
-        if self.barriers:
+        if "interventions" in totals:
             summary["intervention_rate"] = totals["interventions"] / totals["steps"]
             summary["status_counts"] = {status: totals[status] for status in STATUSES}
         return summary
@@ -111,11 +124,13 @@ class Tally:
         """Return what `restore` needs, fit for JSON."""
         self._sum_pending()
         sums = {"window": dict(self.window), "totals": dict(self.totals)}
-        return sums | {"recent": list(self.recent), "barriers": self.barriers}
+        return sums | {"recent": list(self.recent), "flags": self._flags}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Carry on from `state`."""
-        self.window.update(state["window"])
+        released = "flags" not in state  # Release 0.1.0 knew only the QP's flags, by shorter names.
+        for name, value in state["window"].items():
+            self.window[re.sub("^(cbf|clf)", r"\1_active", name) if released else name] = value
         self.totals.update(state["totals"])
         self.recent.extend(state["recent"])
-        self.barriers = state["barriers"]
+        self._flags = dict(state.get("flags", {}))

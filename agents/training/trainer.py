@@ -40,6 +40,7 @@ class RunCallback(ShieldCallback):
         """Carry on from a checkpoint."""
         self._tally.restore(state["tally"])
         self._returns, self._logged_at = np.array(state["returns"]), state["logged_at"]
+        self._counted = dict(state.get("counted", []))
         self._saved_at = self._stopped_at = step
         self._started -= state["seconds"]
 
@@ -49,6 +50,7 @@ class RunCallback(ShieldCallback):
         if self._logbook is not None:
             self._logbook.flush()
         state = {"tally": self._tally.state(), "returns": self._returns, "logged_at": self._logged_at}
+        state["counted"] = list(self._counted.items())
         checkpoints.save(self._run_folder, self.model, state | {"seconds": self.summary["seconds"]})
         self._saved_at = self.num_timesteps
 

@@ -12,17 +12,18 @@ from safe_shield.config.schema import ConfigLike, load_config
 from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import counted
 from safe_shield.envs.checking.edge import limit_findings, sample_edge
+from safe_shield.envs.checking.episodes import check_episodes
 from safe_shield.envs.checking.model import check_model
 from safe_shield.envs.checking.report import CheckReport, Finding, show_state
 from safe_shield.envs.checking.rollouts import STARTS, Experience, Steps, Subject, explore
 from safe_shield.envs.control_affine import ControlAffineEnv
 from safe_shield.envs.factory import make_bare, wrapper_options
 from safe_shield.errors import InputError, ShieldWarning
-from safe_shield.filters import Shield
+from safe_shield.filters import SafetyFilter, Shield
 from safe_shield.filters.qp.methods import RELAXED
 from safe_shield.model.formulas.expressions import Expression
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper
-from safe_shield.wrappers.setup import layers
+from safe_shield.wrappers.stack import layers
 from safe_shield.wrappers.state import StateFn
 
 __all__ = ["CheckReport", "Finding", "check"]
@@ -32,7 +33,7 @@ MOST = 1_000_000  # Steps or samples; all are held in memory.
 
 def check(
     config_or_env: ConfigLike | gym.Env[Any, Any],
-    shield: Shield | None = None,
+    shield: SafetyFilter | None = None,
     *,
     state_fn: StateFn | None = None,
     dt: float | None = None,
@@ -45,7 +46,7 @@ def check(
     """Step the real environment against the model, and sample the safe set's edge for states with no safe action.
 
     The environment is driven with random actions, under a shield that may turn out to be wrong. Use a simulator, and
-    reset it afterwards.
+    reset it afterwards. A shield of another kind than the QP is judged by those steps alone.
 
     Args:
         config_or_env: A config, an environment inside a `ShieldWrapper`, or a bare one.
@@ -67,7 +68,7 @@ def check(
         require_whole(samples, "samples", 1, MOST),
         require_whole(seed, "seed", 0),
     )
-    if isinstance(config_or_env, Shield | gym.vector.VectorEnv):
+    if isinstance(config_or_env, gym.vector.VectorEnv) or hasattr(type(config_or_env), "bind"):
         raise InputError(
             f"check needs a config or one environment, not a {type(config_or_env).__name__}. Call check(env, shield)."
         )
@@ -95,8 +96,12 @@ def _check(
     env: gym.Env[Any, Any], options: dict[str, Any], region: Any, count: int, samples: int, seed: int
 ) -> CheckReport:
     wrapper = ShieldWrapper(env, **options)  # It refuses what cannot be shielded, and fills in the defaults.
+    if not isinstance(wrapper.shield, Shield):
+        if region is not None:
+            raise InputError("region: only a Shield has an edge to sample. Leave it out.")
+        return check_episodes(wrapper, count, seed)
     shield, findings = _check_setup(wrapper.shield, options.get("step_check", True))
-    system, subject = shield.system, Subject(env, shield, options.get("state_fn"), wrapper.dt)
+    system, subject = shield.system, Subject(env, shield, options.get("state_fn"), wrapper.dt, options.get("actions"))
     within = [] if region is None else system.parse_list(region, "region", inequality=True)
     experience = explore(subject, count, seed)
     steps = experience.steps

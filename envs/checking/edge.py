@@ -13,9 +13,9 @@ from safe_shield.envs.checking.report import Finding, show_state
 from safe_shield.envs.checking.rollouts import Array, Steps, Subject
 from safe_shield.errors import SolverError
 from safe_shield.filters import STATUSES, Shield
+from safe_shield.filters.qp.bound import Binding
+from safe_shield.filters.qp.discrete import bound_shield
 from safe_shield.model.structure import steerable_states
-from safe_shield.wrappers.setup import Settings
-from safe_shield.wrappers.supervisor import Supervisor
 
 WALKERS = 256
 PROBES = 24  # Points along a ray at which it is tested before the first crossing is bisected.
@@ -115,25 +115,25 @@ def sample_edge(subject: Subject, steps: Steps, region: Sequence[sympy.Expr], co
             parts.append(walk.sample(max(int(count * unmet.mean()), 1), widening, unmet))
             unmet[parts[-1][1]] = False
     states, barrier = np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
-    status = _statuses(subject.settings(), states, state_precision(steps))
+    status = _statuses(subject.binding(), states, state_precision(steps))
     return Edge(states, barrier, status == _INFEASIBLE, status == _UNDEFINED)
 
 
-def _statuses(settings: Settings, states: Array, precision: type = np.float64) -> NDArray[np.int64]:
+def _statuses(binding: Binding, states: Array, precision: type = np.float64) -> NDArray[np.int64]:
     """Return the shield's status at each state, or `_UNDEFINED` where the model cannot be evaluated."""
     if len(states) == 0:
         return np.empty(0, np.int64)
-    supervisor = Supervisor(settings, len(states))
-    supervisor.begin(slice(None), precision)
-    supervisor.request.state[...] = states
-    supervisor.request.nominal[...] = np.clip(0.0, settings.actuator.low, settings.actuator.high)
+    bound = bound_shield(binding, len(states))
+    bound.allow_for(precision)
+    bound.request.state[...] = states
+    bound.request.nominal[...] = np.clip(0.0, binding.actuator.low, binding.actuator.high)
     try:
-        supervisor.filter()
+        bound.run()
     except (ArithmeticError, LookupError, ValueError, SolverError):  # Callables raise these outside their domain.
         if len(states) == 1:
             return np.array([_UNDEFINED])
-        return np.concatenate([_statuses(settings, half, precision) for half in np.array_split(states, 2)])
-    return supervisor.request.status.astype(np.int64)
+        return np.concatenate([_statuses(binding, half, precision) for half in np.array_split(states, 2)])
+    return bound.request.status.astype(np.int64)
 
 
 def limit_findings(subject: Subject, edge: Edge, visited: Array) -> list[Finding]:
@@ -170,17 +170,20 @@ def limit_findings(subject: Subject, edge: Edge, visited: Array) -> list[Finding
 
 def _remedies(subject: Subject, failing: Array, barriers: list[int]) -> str:
     """Say how to reshape the safe set, and which other changes were seen to cure the failing states."""
-    shield, settings = subject.shield, subject.settings()
-    system, actuator = shield.system, settings.actuator
+    shield, binding = subject.shield, subject.binding()
+    system, actuator = shield.system, binding.actuator
 
-    def cured(changed: Settings) -> bool:
+    def cured(changed: Binding) -> bool:
         return not np.isin(_statuses(changed, failing), (_INFEASIBLE, _UNDEFINED)).any()
 
-    def stronger(factor: float) -> Settings:
+    def stronger(factor: float) -> Binding:
         width = actuator.high - actuator.low
         size = np.maximum(np.abs(np.nan_to_num([actuator.low, actuator.high], posinf=0, neginf=0)).max(axis=0), 1.0)
         extra = (factor - 1) * np.where(np.isfinite(width), width / 2, size)
-        return settings._replace(actuator=actuator._replace(low=actuator.low - extra, high=actuator.high + extra))
+        wider = actuator._replace(low=actuator.low - extra, high=actuator.high + extra)
+        if (table := binding.table) is not None:
+            table = table + (factor - 1) * (table - (actuator.low + actuator.high) / 2)
+        return binding._replace(actuator=wider, table=table)
 
     if any(shield.relative_degree[k] > 1 for k in barriers or range(len(shield.barriers))):
         advice = "Lower chain_gains so that braking starts earlier, and limit the speed if no barrier does yet."
@@ -189,10 +192,10 @@ def _remedies(subject: Subject, failing: Array, barriers: list[int]) -> str:
     cures = []
     if factor := next((factor for factor in STRONGER if cured(stronger(factor))), None):
         cures.append(f"input limits {factor:g} times as wide")
-    if cured(settings._replace(dt=subject.dt / 10)):
+    if cured(binding._replace(dt=subject.dt / 10)):
         cures.append("a step a tenth as long")
     exact = np.zeros(len(system.states))
-    if system.disturbance.any() and cured(subject.remodelled(system.integrator, subject.dt, exact).settings()):
+    if system.disturbance.any() and cured(subject.remodelled(system.integrator, subject.dt, exact).binding()):
         cures.append("a model that needs no disturbance")
     if cures:
         return f"{advice} The states tried again do have a safe action with {', or with '.join(cures)}."

@@ -10,11 +10,10 @@ from safe_shield.envs.checking.causes import likely_cause, motion_scale
 from safe_shield.envs.checking.report import Finding, show_state
 from safe_shield.envs.checking.rollouts import Array, Steps, Subject, changed_system, explore
 from safe_shield.filters import Shield
+from safe_shield.filters.qp.bound import Binding, BoundShield
 from safe_shield.filters.qp.kernel.observe import UNEXPLAINED
 from safe_shield.model.structure import kinematic_rows
 from safe_shield.model.system import INTEGRATORS
-from safe_shield.wrappers.setup import Settings
-from safe_shield.wrappers.supervisor import Supervisor
 
 MARGIN = 1.25  # A sample misses the worst case, so a suggested bound is this much above what was seen.
 EXPLAINS = 0.3  # Another integrator or dt is suggested if it leaves at most this share of the error.
@@ -32,28 +31,30 @@ class Predictor:
         system = changed_system(subject.shield.system, integrator, disturbance)
         # A barrier that can never bind leaves each recorded action as it is. Its slope only has to meet the inputs.
         distant = sympy.Add(10**60, *(state / math.sqrt(i + 2) for i, state in enumerate(system.state_symbols)))
-        settings = subject.settings()._replace(shield=Shield(system, [distant], relative_degree=1), step_check=False)
-        self._steps, self._supervisor = steps, _loaded(settings, steps)
+        binding = subject.binding()._replace(
+            shield=Shield(system, [distant], relative_degree=1), step_check=False, table=None
+        )
+        self._steps, self._bound = steps, _loaded(binding, steps)
 
     def motion(self, dt: float) -> Array:
         """Return the predicted change of the state in each step."""
-        self._supervisor.request.dt = dt
-        self._supervisor.filter()
-        return self._supervisor.request.predicted - self._steps.before
+        self._bound.request.dt = dt
+        self._bound.run()
+        return self._bound.request.predicted - self._steps.before
 
     def errors(self, dt: float) -> tuple[Array, Array]:
         """Return each step's error, and its excess over what the wrapper accepts without a warning."""
         before, after = self._steps.before, self._steps.after
         error = np.nan_to_num(np.abs(after - before - self.motion(dt)), nan=np.inf, posinf=np.inf)
-        accepted = self._supervisor.request.allowance + UNEXPLAINED * (np.abs(before) + np.abs(after))
+        accepted = self._bound.request.allowance + UNEXPLAINED * (np.abs(before) + np.abs(after))
         return error, error - np.nan_to_num(accepted, posinf=0.0)
 
 
-def _loaded(settings: Settings, steps: Steps) -> Supervisor:
-    supervisor = Supervisor(settings, len(steps.before))
-    supervisor.begin(slice(None), state_precision(steps))
-    supervisor.request.state[...], supervisor.request.nominal[...] = steps.before, steps.action
-    return supervisor
+def _loaded(binding: Binding, steps: Steps) -> BoundShield:
+    bound = BoundShield(binding, len(steps.before))
+    bound.allow_for(state_precision(steps))
+    bound.request.state[...], bound.request.nominal[...] = steps.before, steps.action
+    return bound
 
 
 def state_precision(steps: Steps) -> type:

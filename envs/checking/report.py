@@ -75,7 +75,9 @@ class CheckReport:
 
     def __str__(self) -> str:
         verdict = "No findings" if self.ok else counted(len(self.findings), "finding")
-        scope = f"{self.starts:,} starts, {self.steps:,} steps and {sum(self.edge_samples):,} states on the edge"
+        scope = f"{self.starts:,} starts and {self.steps:,} steps"
+        if self.edge_samples:
+            scope = f"{scope.replace(' and', ',')} and {sum(self.edge_samples):,} states on the edge"
         notes = [f"Note: {note}" for note in self.notes]
         return "\n".join([*map(str, self.findings), *notes, f"{verdict} in {scope}."])
 

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield.filters import Shield
+from safe_shield.filters.actions import random_action
+from safe_shield.filters.qp.bound import Binding
 from safe_shield.model import ControlAffineSystem
 from safe_shield.wrappers import ShieldWrapper
-from safe_shield.wrappers.setup import Settings, read_settings
 from safe_shield.wrappers.state import MAX_DRAWS, StateFn
 
 Array = NDArray[np.float64]
@@ -35,16 +36,16 @@ class Subject:
     shield: Shield
     state_fn: StateFn | None
     dt: float
+    actions: Any = None
 
     def wrapped(self, safe_reset: bool) -> ShieldWrapper:
         """Return the shielded environment."""
-        return ShieldWrapper(
-            self.env, self.shield, state_fn=self.state_fn, dt=self.dt, on_infeasible="ignore", safe_reset=safe_reset
-        )
+        options = {"state_fn": self.state_fn, "dt": self.dt, "actions": self.actions, "safe_reset": safe_reset}
+        return ShieldWrapper(self.env, self.shield, on_infeasible="ignore", **options)
 
-    def settings(self) -> Settings:
+    def binding(self) -> Binding:
         """Return what that wrapper filters with, the action space's limits included."""
-        return read_settings(self.shield, self.env.action_space, self.dt, True, "ignore", 0.0, False)
+        return self.wrapped(False)._ledger.bound.binding  # type: ignore[attr-defined]
 
     def remodelled(self, integrator: str, dt: float, disturbance: Array) -> Self:
         """Return the same environment under a shield whose model is declared otherwise."""
@@ -81,9 +82,7 @@ def explore(subject: Subject, count: int, seed: int) -> Experience:
     starts, safe = _draw_starts(subject, seed)
     # A rare safe start was found with this seed, and safe_reset finds the same one again.
     reseed = len(starts) > STARTS
-    env, actuator = subject.wrapped(safe_reset=bool(safe.any())), subject.settings().actuator
-    low = np.where(np.isfinite(actuator.low), actuator.low, np.minimum(actuator.high, 1.0) - 2.0)
-    high = np.where(np.isfinite(actuator.high), actuator.high, np.maximum(low, -1.0) + 2.0)
+    env, actuator = subject.wrapped(safe_reset=bool(safe.any())), subject.binding().actuator
     rng, episode = np.random.default_rng(seed), 0
     rows: list[tuple[Any, ...]] = []
     while len(rows) < count:
@@ -91,8 +90,7 @@ def explore(subject: Subject, count: int, seed: int) -> Experience:
         hold, episode = HOLDS[episode % len(HOLDS)], episode + 1
         for step in range(min(count // FEWEST_EPISODES + 1, count - len(rows))):
             if step == 0 or rng.random() < 1 / hold:
-                share = rng.random(len(low)) if hold == 1 else np.clip(rng.uniform(-1, 2, len(low)), 0, 1)
-                nominal = (low + share * (high - low)).reshape(env.action_space.shape or ())
+                nominal = random_action(env.action_space, actuator.low, actuator.high, rng, extreme=hold > 1)
             before = env.read_state()
             *_, terminated, truncated, info = env.step(nominal)
             after, result = env.read_state(), info["shield"]

@@ -100,8 +100,10 @@ def analyze(
         ['stable', 'saddle']
     """
     samples = require_whole(samples, "samples", 1, MAX_SAMPLES)
-    loaded = None if isinstance(config, Shield) else load_config(config)
-    loop = Loop(config if isinstance(config, Shield) else Shield.from_config(loaded or config), nominal)
+    loaded = None if hasattr(type(config), "bind") else load_config(config)  # type: ignore[arg-type]
+    if loaded is not None:
+        loaded.require_qp("analyze")
+    loop = Loop(config if loaded is None else Shield.from_config(loaded), nominal)  # type: ignore[arg-type]
     values = read_values(loop, at)
     axes = read_plane(loop, plane, values)
     box = loop.held(_box(loop, loaded, low, high, np.where(loop.steerable, np.nan, values)))

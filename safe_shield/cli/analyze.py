@@ -53,7 +53,9 @@ def command(
     from safe_shield.analysis import analyze, files
     from safe_shield.config.schema import load_config
 
-    loaded = _with_method(load_config(config), method, method_option)
+    loaded = load_config(config)
+    loaded.require_qp("analyze")
+    loaded = _with_method(loaded, method, method_option)
     corners = [None if text is None else read_numbers(text, name) for text, name in ((low, "--low"), (high, "--high"))]
     folder = None if out is None else output_folder(out, [REPORT, PICTURE])
     result = analyze(

@@ -31,6 +31,8 @@ def command(
     report = check(config, region=region, steps=steps, samples=samples, seed=seed)
     if as_json:
         print_json(report.as_dict())
+    elif not report.states:
+        say(str(report))
     else:
         columns = (report.states, report.model_error, report.declared_disturbance, report.suggested_disturbance)
         header = ["state", "largest error", "declared disturbance", "suggested disturbance"]

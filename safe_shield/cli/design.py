@@ -39,6 +39,7 @@ def command(
     from safe_shield.sos.synthesis.export import FILES
 
     loaded = load_config(config)
+    loaded.require_qp("design")
     settings = design_table(loaded).arguments()
     given: dict[str, Any] = {"safe_set": safe_set, "region": region, "rate": rate, "strict": strict, "rounds": rounds}
     given |= {"time_limit": time_limit, "solver": solver, "max_size": max_size}

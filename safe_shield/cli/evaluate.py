@@ -124,7 +124,7 @@ def _finding(result: "Evaluation") -> str:
         f"Unsafe under the shield: {result.unsafe_episodes:,} of {result.episodes:,} episodes, first at step "
         f"{first['step']} of episode {first['episode']}, which started at {first['start']}."
     )
-    if not result.step_check:
+    if result.step_check is False:
         return f"{text} The held step was not checked."
     if result.unsafe_starts:
         return f"{text} {result.unsafe_starts:,} started outside the set that the shield keeps safe."

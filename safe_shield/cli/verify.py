@@ -88,6 +88,7 @@ def _verify_config(name: str, options: dict[str, Any], notes: list[str]) -> "Ver
     from safe_shield.sos.translate import parse_set
 
     config = load_config(name)
+    config.require_qp("verify")
     table, shield = design_table(config), Shield.from_config(config)
     system = shield.system
     with config.located("design"):

@@ -19,6 +19,7 @@ from safe_shield.errors import InputError
 from safe_shield.model.system import ControlAffineSystem
 
 FORMAT_VERSION = 1
+QP = "qp"
 Formula = str | int | float
 Numbers = float | list[float] | dict[str, float]
 OnInfeasible = Literal["warn", "raise", "ignore"]
@@ -40,6 +41,7 @@ class SystemTable(Table):
 class ShieldTable(Table):
     """The arguments of `Shield`."""
 
+    kind: str | None = None
     barriers: list[Formula]
     lyapunov: Formula | None = None
     gamma: Formula | None = None
@@ -53,6 +55,13 @@ class ShieldTable(Table):
     chain_gains: float | list[float | list[float]] | None = None
     method: str | None = None
     method_options: dict[str, Any] | None = None
+
+
+class OtherShieldTable(Table):
+    """[shield] of any kind but the QP, which checks the other keys itself."""
+
+    model_config = pydantic.ConfigDict(extra="allow")
+    kind: str
 
 
 class EnvTable(Table):
@@ -82,6 +91,7 @@ class WrapperTable(Table):
     safe_reset: bool | None = None
     correction_penalty: float | None = None
     escape_deadlock: bool | None = None
+    actions: list[float | list[float]] | None = None
 
 
 class Config(Table):
@@ -115,10 +125,33 @@ class Config(Table):
         except InputError as error:
             raise InputError(f"{self.source}: {table}.{error}") from None
 
+    @property
+    def kind(self) -> str:
+        """The kind of the shield."""
+        return folded(self.shield.kind or QP) if self.shield else QP
+
+    def shield_arguments(self) -> dict[str, Any]:
+        """Return the keys of [shield] but its kind."""
+        return {key: value for key, value in (self.shield.arguments() if self.shield else {}).items() if key != "kind"}
+
+    def require_qp(self, user: str, fix: str = "evaluate, train, sweep and check take every kind.") -> None:
+        """Raise unless the shield is the QP, which `user` needs."""
+        if self.kind != QP:
+            raise InputError(f'{self.source}: shield.kind: {user} takes only "{QP}", not {quoted(self.kind)}. {fix}')
+
     def build_system(self) -> ControlAffineSystem:
         """Return the system of the table [system]."""
+        if self.system is None:
+            raise InputError(f"{self.source}: system: missing. Add the table [system].")
         with self.located("system"):
             return ControlAffineSystem(**self.system.arguments())
+
+
+class OtherConfig(Config):
+    """A config whose shield is of another kind, and may need no model."""
+
+    system: SystemTable | None = None  # type: ignore[assignment]
+    shield: OtherShieldTable  # type: ignore[assignment]
 
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
@@ -129,6 +162,18 @@ class _Version(Table):
 
     model_config = pydantic.ConfigDict(extra="ignore")
     format_version: int = FORMAT_VERSION
+
+
+class _KindTable(Table):
+    model_config = pydantic.ConfigDict(extra="ignore")
+    kind: str = QP
+
+
+class _Kind(Table):
+    """The key that is read second, since it says which others there are."""
+
+    model_config = pydantic.ConfigDict(extra="ignore")
+    shield: _KindTable = pydantic.Field(default_factory=_KindTable)
 
 
 def bundled_configs() -> dict[str, Path]:
@@ -170,9 +215,11 @@ def _checked(data: Mapping[str, Any], source: str, path: Path | None) -> Config:
     if version != FORMAT_VERSION:
         fix = "Upgrade safe-shield." if version > FORMAT_VERSION else f"Write format_version = {FORMAT_VERSION}."
         raise InputError(f"{source}: format_version: this release reads format {FORMAT_VERSION}, not {version}. {fix}")
-    config = parse_table(Config, data, "", source)
+    is_qp = folded(parse_table(_Kind, data, "", source).shield.kind) == QP
+    config = parse_table(Config if is_qp else OtherConfig, data, "", source)
     config._source, config._path = source, path
-    _refuse_stray_keys(config)
+    if config.system is not None:
+        _refuse_stray_keys(config)
     with config.located("wrapper"):  # The wrapper checks these too, but it does not know the file.
         for key, or_zero in (("dt", False), ("correction_penalty", True)):
             if (value := getattr(config.wrapper, key)) is not None:

@@ -29,6 +29,10 @@ class Table(pydantic.BaseModel):
         """Return the keys that have a value."""
         return self.model_dump(exclude_none=True)
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Give a table that an earlier release pickled the keys that were added since."""
+        super().__setstate__(state | {"__dict__": dict.fromkeys(type(self).model_fields) | state["__dict__"]})
+
 
 T = TypeVar("T", bound=Table)
 
@@ -141,12 +145,14 @@ def _conform_table(data: dict[Any, Any], model: type[Table], where: str, root: t
     keys = {folded(name): name for name in fields}
     given: dict[str, Any] = {}
     spellings: dict[str, str] = {}
+    others: dict[str, Any] = {}
     for key, value in data.items():
         name = keys.get(folded(key)) if isinstance(key, str) and key not in fields else key
         if name not in fields:
             if model.model_config.get("extra") == "forbid":
                 hint = (_home(key, root) or suggestion(key, fields)) if isinstance(key, str) else ""
                 raise InputError(f"{key_path(where, key)}: unknown key.{hint} The keys here are {', '.join(fields)}.")
+            others |= {key: value} if model.model_config.get("extra") == "allow" else {}
             continue
         if name in given:  # [System] and [system.parameters] are two parts of one table.
             if not (isinstance(value, dict) and isinstance(given[name], dict) and given[name].keys().isdisjoint(value)):
@@ -163,7 +169,7 @@ def _conform_table(data: dict[Any, Any], model: type[Table], where: str, root: t
         if field.is_required() and name not in result:
             fix = f"the table [{key_path(where, name)}]" if Table in _options(field.annotation) else f"{name} = …"
             raise InputError(f"{key_path(where, name)}: missing. Add {fix}{f' under [{where}]' * bool(where)}.")
-    return result
+    return result | others
 
 
 def _home(key: str, root: type[Table]) -> str:

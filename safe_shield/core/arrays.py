@@ -79,6 +79,13 @@ def require_whole(value: Any, where: str, least: int, most: float = math.inf) ->
     return int(value)
 
 
+def require_bool(value: Any, where: str) -> bool:
+    """Return `value` if it is a truth value. The text "false" would otherwise count as true, and None as false."""
+    if not (isinstance(value, int | np.bool_) and value in (0, 1)):
+        raise InputError(f"{where} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def require_choice(value: Any, choices: Sequence[str], where: str) -> str:
     """Return the one of `choices` that `value` names, in any letter case."""
     word = value if isinstance(value, str) else ""

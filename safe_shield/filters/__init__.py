@@ -1,8 +1,24 @@
-"""The shield, its QP, the held-step check and the other papers' filters."""
+"""Safety filters: the protocol that the wrappers know, and `Shield`, the QP with its held-step check."""
 
+from safe_shield.filters.guards import Guards
+from safe_shield.filters.kinds import load_filter, register_filter
+from safe_shield.filters.protocol import BoundFilter, Plant, SafetyFilter
 from safe_shield.filters.qp.kernel.records import EQUILIBRIA, REGIONS, STATUSES
 from safe_shield.filters.qp.methods import METHODS
 from safe_shield.filters.qp.shield import Shield
 from safe_shield.filters.result import FilterResult
 
-__all__ = ["EQUILIBRIA", "METHODS", "REGIONS", "STATUSES", "FilterResult", "Shield"]
+__all__ = [
+    "EQUILIBRIA",
+    "METHODS",
+    "REGIONS",
+    "STATUSES",
+    "BoundFilter",
+    "FilterResult",
+    "Guards",
+    "Plant",
+    "SafetyFilter",
+    "Shield",
+    "load_filter",
+    "register_filter",
+]

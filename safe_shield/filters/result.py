@@ -1,20 +1,16 @@
 """What the filter returns."""
 
 import dataclasses
-import itertools
-import struct
+import types
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.filters.qp.kernel.records import REGIONS, STATUSES, Request
+from safe_shield.filters.qp.kernel.records import REGIONS, STABILITY_RELAXED, STATUSES, Request
 
 _REGION_NAMES, _STATUS_NAMES = np.array(REGIONS, dtype=object), np.array(STATUSES, dtype=object)
-_SCALARS = struct.Struct("dd???BB")  # The layout of the fields below, in the buffer of a single result.
-_SCALAR_FIELDS = ("lyapunov", "correction", "clf_active", "lyapunov_rose", "intervened", "region", "status")
-_ARRAY_FIELDS = ("action", "nominal", "slack", "barrier", "cbf_active")
 
 
 class _Deferring:
@@ -47,6 +43,8 @@ class FilterResult(_Deferring):
         status: "ok", "adjusted", "stability_relaxed", "recovering" or "infeasible".
         intervened: Whether the action differs from the nominal one.
         correction: The norm of that difference.
+        safe: Whether the step is promised to be safe: it was checked, so dt was given, and has one of the first three
+            statuses.
     """
 
     action: NDArray[np.float64]
@@ -61,6 +59,7 @@ class FilterResult(_Deferring):
     status: Any
     intervened: Any
     correction: Any
+    safe: Any = False
 
     def as_dict(self) -> dict[str, Any]:
         """Return the fields by name."""
@@ -71,38 +70,50 @@ class FilterResult(_Deferring):
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(FilterResult))
+KERNEL_FIELDS = tuple(name for name in FIELDS if name != "safe")  # Those that a request has an array for.
 
 
-def batch_result(arrays: dict[str, NDArray[Any]]) -> FilterResult:
+def batch_result(arrays: dict[str, NDArray[Any]], checked: bool) -> FilterResult:
     """Return the result that has these arrays of a request."""
     result: Any = FilterResult(**arrays)
-    result._fill, result._encoded = _name_codes, (result.region, result.status)
-    del result.region, result.status
+    result._fill, result._encoded = _name_codes, (result.region, result.status, checked)
+    del result.region, result.status, result.safe
     return result
 
 
-def _name_codes(result: FilterResult, codes: tuple[NDArray[np.uint8], NDArray[np.uint8]]) -> None:
-    result.region, result.status = _REGION_NAMES[codes[0]], _STATUS_NAMES[codes[1]]
+def _name_codes(result: FilterResult, codes: tuple[NDArray[np.uint8], NDArray[np.uint8], bool]) -> None:
+    region, status, checked = codes
+    result.region, result.status = _REGION_NAMES[region], _STATUS_NAMES[status]
+    result.safe = (status <= STABILITY_RELAXED) & checked
 
 
-def single_results(request: Request) -> Callable[[], FilterResult]:
-    """Move the results of a request for one state into one buffer. Return a function that takes a snapshot of it."""
-    m, barriers, head = request.action.size, request.slack.size, -(-_SCALARS.size // 8)
-    memory = bytearray(8 * (head + 2 * m + 3 * barriers))
-    for names, offset in ((_SCALAR_FIELDS, 0), (_ARRAY_FIELDS, 8 * head)):
-        for name in names:
-            like = getattr(request, name)
-            setattr(request, name, np.ndarray(like.shape, like.dtype, memory, offset))
-            offset += like.nbytes
-    *edges, flags = itertools.accumulate((head + m, m, barriers, barriers))
-    nominal, slack, barrier = itertools.starmap(slice, itertools.pairwise([*edges, flags]))
+def single_results(request: Request) -> tuple[Callable[[], FilterResult], NDArray[np.bool_]]:
+    """Move the results of a request for one state into one record.
+
+    Return a function that takes a snapshot of it, and the record's flag that says whether steps are checked.
+    """
+    arrays = {name: getattr(request, name) for name in KERNEL_FIELDS} | {"checked": np.zeros(1, np.bool_)}
+    layout = np.dtype([(name, array.dtype, array.shape[1:]) for name, array in arrays.items()], align=True)
+    memory = bytearray(layout.itemsize)
+    views = {name: np.ndarray(a.shape, a.dtype, memory, layout.fields[name][1]) for name, a in arrays.items()}  # type: ignore[index]
+    for name in KERNEL_FIELDS:
+        setattr(request, name, views[name])
     new, snapshot, action, status = object.__new__, memory.copy, request.action[0].copy, request.status.data
+    at = types.SimpleNamespace(**{name: place for place, name in enumerate(arrays)})
 
     def fill(r: FilterResult, encoded: bytearray) -> None:
-        r.lyapunov, r.correction, r.clf_active, r.lyapunov_rose, r.intervened, region, _ = _SCALARS.unpack_from(encoded)
-        reals = np.frombuffer(encoded)
-        r.region, r.nominal, r.slack, r.barrier = REGIONS[region], reals[nominal], reals[slack], reals[barrier]
-        r.cbf_active = np.frombuffer(encoded, np.bool_, barriers, 8 * flags)
+        values = np.frombuffer(encoded, layout).item()
+        r.nominal = values[at.nominal]
+        r.slack = values[at.slack]
+        r.cbf_active = values[at.cbf_active]
+        r.barrier = values[at.barrier]
+        r.clf_active = values[at.clf_active]
+        r.lyapunov = values[at.lyapunov]
+        r.lyapunov_rose = values[at.lyapunov_rose]
+        r.region = REGIONS[values[at.region]]
+        r.intervened = values[at.intervened]
+        r.correction = values[at.correction]
+        r.safe = values[at.checked] and values[at.status] <= STABILITY_RELAXED
 
     def read() -> FilterResult:
         result: Any = new(FilterResult)
@@ -110,4 +121,4 @@ def single_results(request: Request) -> Callable[[], FilterResult]:
         result.action, result.status = action(), STATUSES[status[0]]
         return result
 
-    return read
+    return read, views["checked"]

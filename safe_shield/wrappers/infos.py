@@ -37,7 +37,7 @@ def _put(infos: dict[str, Any], fields: dict[str, Any], rows: Mask) -> None:
             _put(nested, values, rows)
         else:
             others: Any = infos[key] if known else None if values.dtype == object else values.dtype.type(0)
-            infos[key] = np.where(rows.reshape(-1, *[1] * (values.ndim - 1)), values, others)
+            infos[key] = np.where(rows.reshape(-1, *[1] * (values.ndim - 1)), values, others).view(type(values))
         infos[flag] = infos.get(flag, True) | rows if known else rows
 
 
@@ -61,15 +61,8 @@ def without_cost(infos: dict[str, Any], rows: Mask) -> Mask:
     return rows > infos.get("_cost", True) if "cost" in infos else rows
 
 
-def entry_of(values: Any, row: int) -> Any:
-    """Return one environment's copy of a batched field or table of fields, with Python's own numbers for scalars."""
-    if type(values) is dict:
-        return {key: entry_of(nested, row) for key, nested in values.items() if key[0] != "_"}
-    return values[row].copy() if values.ndim > 1 else values.item(row)
-
-
 def entries_of(values: Any, rows: NDArray[np.intp]) -> list[Any]:
-    """Return `entry_of` for each of many rows, a column at a time."""
+    """Return each of many environments' own copy of a field or table of fields, a column at a time."""
     if type(values) is dict:
         columns = {key: entries_of(nested, rows) for key, nested in values.items() if key[0] != "_"}
         return [dict(zip(columns, entry, strict=True)) for entry in zip(*columns.values(), strict=True)]

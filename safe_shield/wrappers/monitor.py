@@ -4,13 +4,21 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
 
-from safe_shield.filters import Shield
-from safe_shield.wrappers.setup import checked_shield, require_bool
-from safe_shield.wrappers.state import StateFn, StateReader, checked_step, reset_env
+from safe_shield.core.arrays import require_bool
+from safe_shield.errors import InputError
+from safe_shield.filters.ledger import judge_step
+from safe_shield.filters.protocol import Plant, SafetyFilter, checked_filter, declared
+from safe_shield.wrappers.passthrough import Forwarding
+from safe_shield.wrappers.site import LiveSite, is_costly
+from safe_shield.wrappers.spec import explained
+from safe_shield.wrappers.state import StateFn, checked_step
+
+_ROWS = np.arange(1)
 
 
-class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class SafetyMonitor(Forwarding, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Pass every action through, and set `info["cost"]` to 1.0 at an unsafe state unless the environment sets it.
 
     The arguments are those of `ShieldWrapper`.
@@ -19,7 +27,7 @@ class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        shield: Shield | None = None,
+        shield: SafetyFilter | None = None,
         *,
         state_fn: StateFn | None = None,
         safe_reset: bool = False,
@@ -28,23 +36,61 @@ class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             self, shield=shield, state_fn=state_fn, safe_reset=safe_reset, _disable_deepcopy=True
         )
         gym.Wrapper.__init__(self, env)
-        self.shield = checked_shield(getattr(env.unwrapped, "shield", None) if shield is None else shield)
+        self._site = site = LiveSite(env)
+        self._shield = shield = checked_filter(site.watch.shield if shield is None else shield)
         self._safe_reset = require_bool(safe_reset, "safe_reset")
-        self._reader = StateReader(env, self.shield.system.states, state_fn)
-        self._barriers = self.shield.system.evaluator(self.shield.barriers)
+        self._safe_start, self._unsafe_steps = False, 0
+        site.follow(declared(shield, "states"), state_fn)
+        dt = site.watch.facts().dt
+        self._judge = shield.bind(
+            Plant(count=1, action_space=env.action_space, dt=dt, shielded=False, visit=site.visit)
+        )
+
+    @property
+    def shield(self) -> Any:
+        """The shield, whose barriers judge the steps."""
+        return self._shield
+
+    @property
+    def spec(self) -> Any:  # type: ignore[override]
+        """The inner spec, with this wrapper."""
+        return explained(super().spec)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "shield" or (name in ("state_fn", "safe_reset") and not self._wrapped_has(name)):
+            raise InputError(f"a monitor's {name} cannot be changed. Wrap its inner `env` anew, with the other {name}.")
+        super().__setattr__(name, value)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start an episode, from a safe state if `safe_reset` is on."""
-        return reset_env(self.env, self._reader, self.shield if self._safe_reset else None, seed, options)[:2]
+        self._unsafe_steps = 0
+        return self._site.draw_start(seed, options, self._safe_reset, self._rejects)
+
+    def _rejects(self, state: NDArray[Any]) -> bool:
+        self._safe_start = bool(np.all(self._judge.begin(state, _ROWS)))
+        return not self._safe_start
 
     def read_state(self) -> Any:
         """Return the state now."""
-        return np.array(self._reader.now(), dtype=np.float64)
+        return np.array(self._site.reader.now(), dtype=np.float64)
+
+    def read_barriers(self) -> NDArray[np.float64]:
+        """Return the barriers' values now."""
+        return np.ravel(self._judge.barriers(self.read_state()[None], _ROWS)).astype(np.float64)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Step the environment, and judge where it ends."""
-        observation, reward, terminated, truncated, info = checked_step(self.env.step, action)
-        state = self._reader.after(observation)
-        if "cost" not in info:
-            info = {**info, "cost": 0.0 if (self._barriers(state) >= 0).all() else 1.0}
+        site = self._site
+        site.last = observation, reward, terminated, truncated, info = checked_step(self.env.step, action)
+        violation = judge_step(self._judge, site.reader.after(observation)[None], _ROWS)[0]["violation"].item()
+        info = {"cost": float(violation), **info}
+        if (unsafe := violation or is_costly(info["cost"])) or self._unsafe_steps:
+            info["unsafe_steps"] = self._unsafe_steps = self._unsafe_steps + unsafe
         return observation, reward, terminated, truncated, info
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        if "_site" in saved:
+            vars(self).update(saved)
+        else:  # Release 0.1.0 wrote it.
+            SafetyMonitor.__init__(self, saved["env"], **saved["_saved_kwargs"])
+            self._site.reader = saved["_reader"]

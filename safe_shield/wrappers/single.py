@@ -4,25 +4,40 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
 
-from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
-from safe_shield.filters import EQUILIBRIA, STATUSES, Shield
-from safe_shield.filters.qp.kernel.records import REGIONS
-from safe_shield.wrappers.setup import Shielded, read_settings, refuse_misplaced_wrappers, require_bool
-from safe_shield.wrappers.state import StateFn, StateReader, explain_step_error, reset_env
-from safe_shield.wrappers.supervisor import Supervisor
+from safe_shield.filters.ledger import ONLY_ROW, entry_of
+from safe_shield.filters.protocol import SafetyFilter
+from safe_shield.moved import forwarder
+from safe_shield.wrappers import released
+from safe_shield.wrappers.options import Options, Shielded
+from safe_shield.wrappers.site import LiveSite, is_costly
+from safe_shield.wrappers.spec import explained
+from safe_shield.wrappers.stack import refuse_misplaced_wrappers
+from safe_shield.wrappers.state import StateFn, explain_step_error
+
+__getattr__ = forwarder(__name__)
+
+
+class _Episode:
+    """What a step works with. A wrapper's own attributes are slow to read and assign, since they may be forwarded."""
+
+    def __init__(self, wrapper: "ShieldWrapper") -> None:
+        self.site, self.ledger, self.options = wrapper._site, wrapper._ledger, wrapper._options
+        self.plain_return, self.unsafe_steps = 0.0, 0
 
 
 class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Filter each action before the environment sees it, and report what happened in `info["shield"]`.
 
-    That dictionary has the fields of `FilterResult`, and `violation`, `equilibrium` and `model_error`. `info["cost"]`
-    is the environment's own, or else 1.0 on a violation. An episode's last step carries `info["shield_episode"]`.
+    That dictionary has `action`, `nominal`, `status`, `safe`, `intervened`, `correction`, `barrier`, `violation` and
+    the shield's extras. `info["cost"]` is the environment's own, or else 1.0 on a violation. An episode's last step
+    carries `info["shield_episode"]`. `on_infeasible`, `safe_reset` and `correction_penalty` may be assigned later.
 
     Args:
-        env: An environment with a float `Box` of actions, which is taken as the actuator's limits.
-        shield: The default is `env.unwrapped.shield`.
+        env: An environment with discrete actions or a `Box` of them, which is taken as the actuator's limits.
+        shield: A `Shield`, or any other `SafetyFilter`. The default is `env.unwrapped.shield`.
         state_fn: `state_fn(unwrapped_env, observation)` returns the state. The default is `env.unwrapped.state`, or
             else the environment's own flat observation.
         dt: How long the environment holds an action. The default is `env.unwrapped.dt`.
@@ -31,6 +46,7 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
         safe_reset: Whether to draw again until the start is safe. An explicit `options["state"]` is left alone.
         correction_penalty: w, to take w·|action − nominal|² from the reward.
         escape_deadlock: Whether to slide off a boundary equilibrium, letting V rise meanwhile.
+        actions: For discrete actions, the input that each applies: a table, or a function of the action.
 
     Example:
         >>> import gymnasium as gym, safe_shield
@@ -43,7 +59,7 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        shield: Shield | None = None,
+        shield: SafetyFilter | None = None,
         *,
         state_fn: StateFn | None = None,
         dt: float | None = None,
@@ -52,127 +68,123 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
         safe_reset: bool = False,
         correction_penalty: float = 0.0,
         escape_deadlock: bool = False,
+        actions: Any = None,
     ) -> None:
         if not isinstance(env, gym.Env):
             fix = "Call ShieldWrapper(gym.make(ID), shield)."
             if hasattr(env, "num_envs"):
                 fix = "Vector environments take VectorShieldWrapper."
             raise InputError(f"env must be a gymnasium.Env, not {type(env).__name__}. {fix}")
-        gym.utils.RecordConstructorArgs.__init__(
-            self,
-            shield=shield,
-            state_fn=state_fn,
-            dt=dt,
-            step_check=step_check,
-            on_infeasible=on_infeasible,
-            safe_reset=safe_reset,
-            correction_penalty=correction_penalty,
-            escape_deadlock=escape_deadlock,
-            _disable_deepcopy=True,  # A state_fn may hold a connection or a lock.
-        )
+        options: dict[str, Any] = {
+            "shield": shield,
+            "state_fn": state_fn,
+            "dt": dt,
+            "step_check": step_check,
+            "on_infeasible": on_infeasible,
+            "safe_reset": safe_reset,
+            "correction_penalty": correction_penalty,
+            "escape_deadlock": escape_deadlock,
+            "actions": actions,
+        }
+        # A state_fn may hold a connection or a lock, which cannot be copied.
+        gym.utils.RecordConstructorArgs.__init__(self, **options, _disable_deepcopy=True)
         gym.Wrapper.__init__(self, env)
-        self._settings = settings = read_settings(
-            getattr(env.unwrapped, "shield", None) if shield is None else shield,
-            env.action_space,
-            getattr(env.unwrapped, "dt", None) if dt is None else dt,
-            step_check,
-            on_infeasible,
-            correction_penalty,
-            escape_deadlock,
-        )
         refuse_misplaced_wrappers(env)
-        self._safe_reset, self._penalty = require_bool(safe_reset, "safe_reset"), settings.correction_penalty
-        self._reader = StateReader(env, self.shield.system.states, state_fn)
-        self._supervisor = Supervisor(settings, 1)
-        self._views = _Views(self._supervisor, env.action_space)
-        self._return: float | None = None
+        self._site = site = LiveSite(env)
+        names = self._read_options(Options(**options), site.watch.shield)
+        self._bind(site.watch.facts(), count=1, rounded_states=site.follow(names, state_fn), visit=site.visit)
+        self._episode: _Episode | None = None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start an episode, from a safe state if `safe_reset` is on."""
-        self._return = None
-        observation, info, state = reset_env(
-            self.env, self._reader, self.shield if self._safe_reset else None, seed, options
-        )
-        self._supervisor.begin(0, np.float32 if self._reader.rounded else state.dtype)
-        self._return = 0.0
-        return observation, info
+        self._episode, ledger, safely = None, self._ledger, self._options.safe_reset
+        result = self._site.draw_start(seed, options, safely, lambda state: ledger.begin(state, ONLY_ROW, safely)[0])
+        ledger.clear(ONLY_ROW)
+        self._episode = _Episode(self)
+        return result
 
     def read_state(self) -> Any:
         """Return the state that the shield would filter at now."""
-        if self._return is None:
-            raise gym.error.ResetNeeded("Call reset before read_state.")
-        return np.array(self._reader.now(), dtype=np.float64)
+        if self._episode is None:
+            raise gym.error.ResetNeeded("Call reset first.")
+        return np.array(self._site.reader.now(), dtype=np.float64)
+
+    @property
+    def _safe_start(self) -> bool:
+        return bool(self._ledger.safe_starts[0])
+
+    def read_barriers(self) -> NDArray[np.float64]:
+        """Return the barriers' values now."""
+        return np.ravel(self._ledger.bound.barriers(self.read_state()[None], np.arange(1))).astype(np.float64)
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Return which discrete actions the shield would let through now, as sb3-contrib's MaskablePPO takes them."""
+        state = self.read_state()
+        if self._site.watch.changed():
+            self._follow_changes(self._site.watch)
+        return self._masks(state[None])[0]
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Filter `action`, and step the environment with the result. After an error, it has not been stepped."""
-        views, supervisor, reader = self._views, self._supervisor, self._reader
-        if self._return is None:
+        if (episode := self._episode) is None:
             raise gym.error.ResetNeeded("Call reset before step.")
-        if not (type(action) is np.ndarray and action.shape == views.shape and action.dtype.kind == "f"):
-            action = as_floats(action, "the action")
-            if action.shape != views.shape:
-                raise InputError(f"the action has shape {action.shape}, but the action space has {views.shape}.")
-        views.nominal[...] = action
-        views.state[...] = reader.now()
-        supervisor.filter()
-
-        executed = views.action.astype(views.dtype)
+        site, ledger = episode.site, episode.ledger
+        if site.watch.changed():
+            self._follow_changes(site.watch)
+        executed = ledger.filter_one(site.reader.now(), action)
         try:  # `checked_step`, without the cost of its call.
-            observation, reward, terminated, truncated, info = self.env.step(executed)
+            site.last = observation, reward, terminated, truncated, info = site.env.step(executed)
         except (ValueError, gym.error.Error) as error:
             explain_step_error(error)
             raise
-        views.next_state[...] = reader.after(observation)
-        supervisor.observe()
+        report = ledger.observe_one(site.reader.after(observation))
 
-        report = views.report()
-        info = {**info, "shield": report}
-        if "cost" not in info:
-            info["cost"] = 1.0 if report["violation"] else 0.0
-        self._return += float(reward)
+        unsafe = report["violation"]
+        if "cost" in info:
+            cost, info = info["cost"], {**info, "shield": report}
+            unsafe = unsafe or (cost > 0 if type(cost) is float else is_costly(cost))
+        else:
+            info = {**info, "shield": report, "cost": 1.0 if unsafe else 0.0}
+        if unsafe or episode.unsafe_steps:
+            info["unsafe_steps"] = episode.unsafe_steps = episode.unsafe_steps + unsafe
+        episode.plain_return += float(reward)
         if terminated or truncated:
-            info["shield_episode"] = supervisor.summary(0, self._return)
-        if self._penalty:
-            reward = float(reward) - self._penalty * report["correction"] ** 2
+            info["shield_episode"] = entry_of(ledger.summaries(np.array([episode.plain_return])), 0)
+        if penalty := episode.options.correction_penalty:
+            reward = float(reward) - penalty * report["correction"] ** 2
         return observation, reward, terminated, truncated, info
 
+    @property
+    def spec(self) -> Any:  # type: ignore[override]
+        """The inner spec, with this wrapper and its present options."""
+        return explained(super().spec)
 
-class _Views:
-    """Views of the supervisor's only row, made once because making one costs as much as the QP."""
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Set an attribute where it would be set without this wrapper, or else one of the wrapper's own."""
+        if name != "shield" and self._lower_has(name):
+            return self.env.set_wrapper_attr(name, value)
+        return super().set_wrapper_attr(name, value, force=force)
 
-    def __init__(self, supervisor: Supervisor, space: Any) -> None:
-        self._arguments = (supervisor, space)
-        request, log = supervisor.request, supervisor.log
-        self.shape, self.dtype = space.shape, space.dtype
-        self.nominal, self.action = request.nominal.reshape(space.shape), request.action.reshape(space.shape)
-        self.state, self.next_state = request.state[0], log.next_state[0]
-        # A memoryview gives Python's own numbers, and faster than an array does.
-        self._columns = tuple(
-            column[0].copy if column.ndim > 1 else column.data for column in supervisor.columns.values()
-        )
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "action_space" and "_ledger" in vars(self):
+            self.env.action_space = value  # The shield reads the limits there.
+            return
+        super().__setattr__(name, value)
+        if name == "env" and "_ledger" in vars(self):
+            refuse_misplaced_wrappers(value)
+            self._site.env = value
 
-    def report(self) -> dict[str, Any]:
-        """Return `info["shield"]`. It is spelt out because a loop over the fields would take twice as long."""
-        action, nominal, slack, cbf, b, clf, v, rose, region, status, changed, correction, unsafe, rest, error = (
-            self._columns
-        )
-        return {
-            "action": action(),
-            "nominal": nominal(),
-            "slack": slack(),
-            "cbf_active": cbf(),
-            "barrier": b(),
-            "clf_active": clf[0],
-            "lyapunov": v[0],
-            "lyapunov_rose": rose[0],
-            "region": REGIONS[region[0]],
-            "status": STATUSES[status[0]],
-            "intervened": changed[0],
-            "correction": correction[0],
-            "violation": unsafe[0],
-            "equilibrium": EQUILIBRIA[rest[0]],
-            "model_error": error[0],
-        }
+    def _adjust(self, name: str, value: Any) -> None:
+        super()._adjust(name, value)
+        self._saved_kwargs, self._cached_spec = self._saved_kwargs | {name: value}, None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Views, self._arguments
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        if "_supervisor" not in saved:
+            vars(self).update(saved)
+            return
+        ShieldWrapper.__init__(self, saved["env"], **saved["_saved_kwargs"])
+        released.carry_over(self, saved)
+        self._site.reader = saved["_reader"]
+        if saved["_return"] is not None:
+            self._episode = _Episode(self)
+            self._episode.plain_return = saved["_return"]

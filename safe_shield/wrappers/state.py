@@ -1,4 +1,4 @@
-"""Find the model's state in an environment, and draw safe starts."""
+"""Find the model's state in an environment."""
 
 import copy
 import inspect
@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
-from safe_shield.filters import Shield
-from safe_shield.wrappers.setup import layers
+from safe_shield.wrappers.passthrough import Passthrough
+from safe_shield.wrappers.stack import layers
 
 StateFn = Callable[[Any, Any], ArrayLike]
 MAX_DRAWS = 10_000
 _TRANSPARENT = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+_IRREVERSIBLE = (gym.wrappers.NormalizeObservation, gym.wrappers.DelayObservation)
+_NO_STATE = np.empty(0)
 _TOO_MANY = re.compile(r"too many values to unpack \(expected 5|five element tuple, actual number of elements \w+: 6")
 _TOO_FEW = "not enough values to unpack (expected 5, got 4"
 _FOUR_VALUES = (
@@ -29,14 +31,8 @@ _SIX_VALUES = (
 )
 
 
-class _Tap(gym.Wrapper[Any, Any, Any, Any]):
+class _Tap(Passthrough):
     """Keeps the last observation of an environment from the wrappers above, which may change it."""
-
-    raw: Any = None
-
-    @property
-    def spec(self) -> Any:  # type: ignore[override]
-        return self.env.spec  # A rebuilt shield puts in a tap of its own.
 
     def reset(self, **options: Any) -> Any:
         return self._keep(self.env.reset(**options))
@@ -45,13 +41,8 @@ class _Tap(gym.Wrapper[Any, Any, Any, Any]):
         return self._keep(self.env.step(action))
 
     def _keep(self, result: Any) -> Any:
-        self.raw = copied(result[0])
+        vars(self)["_tapped"] = copied(result[0])
         return result
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "env":
-            raise AttributeError(name)
-        return getattr(self.env, name)
 
 
 def copied(observation: Any) -> Any:
@@ -66,10 +57,20 @@ def _tap_below(layer: gym.Wrapper[Any, Any, Any, Any]) -> _Tap:
     return layer.env
 
 
-def tap_below_normaliser(env: gym.Env[Any, Any]) -> _Tap | None:
-    """Tap the observation before any running normalisation, which no `state_fn` could undo."""
-    normalisers = [layer for layer in layers(env) if isinstance(layer, gym.wrappers.NormalizeObservation)]
-    return _tap_below(normalisers[-1]) if normalisers else None
+def tap_for_state_fn(env: gym.Env[Any, Any]) -> _Tap | None:
+    """Tap the observation before any running normalisation or delay, which no `state_fn` could undo."""
+    stack = list(layers(env))
+    if not (found := [i for i, layer in enumerate(stack) if isinstance(layer, _IRREVERSIBLE)]):
+        return None
+    above = [layer for layer in stack[: found[-1]] if not isinstance(layer, _IRREVERSIBLE)]
+    if isinstance(stack[found[-1]], gym.wrappers.DelayObservation) and any(
+        isinstance(layer, gym.ObservationWrapper) or layer.observation_space != layer.env.observation_space
+        for layer in above
+    ):
+        raise InputError(
+            "DelayObservation gives state_fn an old state. Put it outside: DelayObservation(ShieldWrapper(env), ...)."
+        )
+    return _tap_below(stack[found[-1]])
 
 
 def check_state_fn(state_fn: Any) -> None:
@@ -120,7 +121,7 @@ class StateReader:
         self._observation: Any = None
         wrappers = list(layers(env))
         if state_fn is not None:
-            self._tap = tap_below_normaliser(env)
+            self._tap = tap_for_state_fn(env)
         elif self._observable and any(type(layer) not in _TRANSPARENT for layer in wrappers):
             self._observable = not self._attribute_fits()  # Without a tap, the observation is never the state.
             self._tap = _tap_below(wrappers[-1]) if self._observable else None
@@ -139,20 +140,22 @@ class StateReader:
     def begin(self, observation: Any) -> NDArray[Any]:
         """Return the state after a reset."""
         self._has_attribute = self._state_fn is None and self._attribute_fits()
-        if not (self._state_fn or self._has_attribute or self._observable):
+        if self._names and not (self._state_fn or self._has_attribute or self._observable):
             raise cannot_find_state(self._names, self._raw.observation_space)
         return self.after(observation)
 
     def after(self, observation: Any) -> NDArray[Any]:
         """Return the state after a step."""
-        if not self._has_attribute:
-            self._observation = copied(observation) if self._tap is None else self._tap.raw
+        if not self._has_attribute and self._names:
+            self._observation = copied(observation) if self._tap is None else self._tap._tapped
         return self.now()
 
     def now(self) -> NDArray[Any]:
         """Return the state afresh, since the user may have set it between two steps."""
         if self._has_attribute:
             state = self._raw.state  # type: ignore[attr-defined]
+        elif not self._names:
+            return _NO_STATE
         else:
             state = self._observation if self._state_fn is None else self._state_fn(self._raw, self._observation)
         if type(state) is np.ndarray and state.shape == self._shape and state.dtype.kind == "f":
@@ -164,22 +167,6 @@ class StateReader:
             )
         single = isinstance(state, list | tuple) and any(isinstance(value, np.float32) for value in state)
         return checked.astype(np.float32) if single and (checked == checked.astype(np.float32)).all() else checked
-
-
-def reset_env(
-    env: gym.Env[Any, Any],
-    reader: StateReader,
-    safe_for: Shield | None,
-    seed: int | None,
-    options: dict[str, Any] | None,
-) -> tuple[Any, dict[str, Any], NDArray[Any]]:
-    """Reset, and return the observation, info and state. With `safe_for`, draw again until the start is safe."""
-    for draw in range(MAX_DRAWS):
-        observation, info = env.reset(seed=None if draw else seed, options=None if options is None else dict(options))
-        state = reader.begin(observation)
-        if safe_for is None or (options or {}).get("state") is not None or safe_for.margin(state) >= 0:
-            return observation, info, state
-    raise no_safe_start()
 
 
 def no_safe_start() -> InputError:

@@ -35,6 +35,7 @@ def test_every_field_has_the_value_worked_out_by_hand():
         "lyapunov": 18,
         "lyapunov_rose": False,
         "status": "ok",
+        "safe": True,
         "intervened": True,
         "correction": pytest.approx(4.5 * 2**0.5),
         "violation": False,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from safe_shield.filters.qp.kernel import KERNEL
 from safe_shield.filters.qp.kernel.records import Request, Shares
 from safe_shield.filters.qp.runner import KernelRunner
-from safe_shield.filters.result import FIELDS, FilterResult, batch_result
+from safe_shield.filters.result import KERNEL_FIELDS, FilterResult, batch_result
 
 
 def filter_batch(
@@ -19,13 +19,13 @@ def filter_batch(
 ) -> FilterResult:
     """Fill in a request like `sample` for these states, with a thread for each runner."""
     count = len(states)
-    arrays = {name: np.empty((count, *(like := getattr(sample, name)).shape[1:]), like.dtype) for name in FIELDS}
+    arrays = {name: np.empty((count, *(a := getattr(sample, name)).shape[1:]), a.dtype) for name in KERNEL_FIELDS}
     arrays["nominal"][...] = nominals
     request = sample.replace(last=count, state=states, skipped=np.zeros(count, np.bool_), **arrays)
     runners[0].skim(request)
     if len(runners) == 1 or not _share(request.replace(fault=np.zeros(1, np.int64)), runners):
         runners[0].run_many(request)  # After a fault on some thread, this raises that of the first bad row.
-    return batch_result(arrays)
+    return batch_result(arrays, request.step_check)
 
 
 def _share(request: Request, runners: Sequence[KernelRunner]) -> bool:

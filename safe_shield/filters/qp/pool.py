@@ -24,11 +24,12 @@ _ALL = slice(None)  # Made once: at a microsecond a call, building it shows.
 class _Seat:
     """A workspace with a request for one state."""
 
-    __slots__ = ("careful", "dt", "enter", "nominal", "read", "request", "runner", "state")
+    __slots__ = ("careful", "checked", "dt", "enter", "nominal", "read", "request", "runner", "state")
 
     def __init__(self, problem: Formulation, model: Model) -> None:
         self.runner, self.request = KernelRunner(problem, model), new_request(model, 1)
-        self.read, self.enter = single_results(self.request), self.runner.entry(self.request)
+        self.read, self.checked = single_results(self.request)
+        self.enter = self.runner.entry(self.request)
         self.careful = self.runner.calls_python
         self.state, self.nominal = self.request.state[0].data, self.request.nominal[0].data
         self.dt: float | None = None
@@ -50,6 +51,11 @@ class WorkspacePool:
         return Evaluator(self._problem.system.state_symbols, self._problem.levels)
 
     @functools.cached_property
+    def barriers(self) -> Evaluator:
+        """The first level of each."""
+        return Evaluator(self._problem.system.state_symbols, [chain.levels[0] for chain in self._problem.chains])
+
+    @functools.cached_property
     def _model(self) -> Model:
         system = self._problem.system
         return self._problem.model(Actuator(system.input_low, system.input_high))
@@ -64,7 +70,7 @@ class WorkspacePool:
         try:
             if dt is not seat.dt and (type(dt) is not float or dt != seat.dt):
                 self._set_step(seat.request, dt)
-                seat.dt = None if dt is None else float(dt)
+                seat.dt, seat.checked[0] = None if dt is None else float(dt), seat.request.step_check
             try:  # A memoryview takes nothing but float64 of its own shape, so this is the check as well as the copy.
                 seat.state[_ALL] = state
                 seat.nominal[_ALL] = nominal

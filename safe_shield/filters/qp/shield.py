@@ -17,7 +17,10 @@ from numpy.typing import ArrayLike, NDArray
 from safe_shield.core.arrays import per_name, require_positive
 from safe_shield.core.names import suggestion
 from safe_shield.errors import InputError
+from safe_shield.filters.protocol import BoundFilter, Plant
 from safe_shield.filters.qp.barriers import build_chains
+from safe_shield.filters.qp.bound import ShieldJudge, read_binding
+from safe_shield.filters.qp.discrete import bound_shield
 from safe_shield.filters.qp.external import read_solver
 from safe_shield.filters.qp.functions import per_barrier, read_alphas, read_beta, read_goal, warn_if_beta_is_small
 from safe_shield.filters.qp.methods import RELAXED, read_method
@@ -117,11 +120,12 @@ class Shield:
         from safe_shield.config.schema import load_config
 
         config = load_config(name_or_path)
+        config.require_qp("Shield.from_config", "safe_shield.filters.load_filter builds any kind.")
         if config.shield is None:
             raise InputError(f"{config.source}: the table [shield] is missing. Add it, with at least its barriers.")
         system = config.build_system()
         with config.located("shield"):
-            return cls(system, **config.shield.arguments())
+            return cls(system, **config.shield_arguments())
 
     def replace(self, **changes: Any) -> Self:
         """Return a shield with some of the constructor's arguments changed."""
@@ -145,9 +149,39 @@ class Shield:
         """
         return self._engine.filter(state, nominal, dt, threads)
 
+    def bind(self, plant: Plant, *, step_check: bool = True, escape_deadlock: bool = False) -> BoundFilter:
+        """Return the shield at work on some environments. The wrappers call this; see `SafetyFilter`."""
+        if not plant.shielded:
+            return ShieldJudge(self)
+        return bound_shield(read_binding(self, plant, step_check, escape_deadlock), plant.count)
+
     def margin(self, state: ArrayLike) -> Any:
         """Return the smallest level of any barrier, for one state or a batch. The guarantees start where it is ≥ 0."""
         return self._engine.levels(state).min(axis=-1)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the system's states."""
+        return self.system.states
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the system's inputs."""
+        return self.system.inputs
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """The fields beyond those of every filter that logs sum up."""
+        return "slack", "clf_active", "cbf_active"
+
+    @property
+    def _formulas(self) -> str:
+        """Text that is the same for two shields, in any two processes, if they were built alike."""
+        system = self.system
+        model = (system.drift, system.gain, system.input_low, system.input_high, system.disturbance, system.integrator)
+        return repr(
+            (model, self.chains, self.lyapunov, self.gamma, self.alpha, self.beta, self.p, self.weights, self.method)
+        )
 
     @property
     def system(self) -> ControlAffineSystem:

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
 from safe_shield.wrappers.infos import Mask
-from safe_shield.wrappers.state import StateFn, cannot_find_state, check_state_fn, copied, may_be_rounded
-from safe_shield.wrappers.vector.probe import Probes
+from safe_shield.wrappers.site import Facts, Watch
+from safe_shield.wrappers.state import StateFn, cannot_find_state, copied, may_be_rounded
+from safe_shield.wrappers.vector.subenvs import SubEnvs
 
 _OTHER_MODE = "Pass a state_fn that reads only the observation, or use another autoreset mode."
 
@@ -25,9 +26,21 @@ class Source:
     stepped: Mask | None = None  # The rows that were stepped, not reset, before the last `read`; None if unknown.
 
     def __init__(self, unwrapped: Any, state_fn: StateFn | None) -> None:
-        check_state_fn(state_fn)
         self._base, self._state_fn = unwrapped, state_fn
         self._observation: Any = None
+        self._watch = Watch(unwrapped)
+
+    def facts(self) -> Facts:
+        """Return what the environments say of themselves."""
+        return self._watch.facts()
+
+    def changed(self) -> bool:
+        """Return whether the facts had changed by the last call of `now`."""
+        return self._watch.changed()
+
+    def settle(self) -> None:
+        """Take the present facts as known."""
+        self._watch.settle()
 
     def follow(self, names: tuple[str, ...]) -> None:
         """Set the names of the states to look for."""
@@ -35,6 +48,8 @@ class Source:
         self.rounded = may_be_rounded(self._base.single_observation_space, None if self._state_fn else (len(names),))
 
     def _from_observation(self, observation: Any) -> NDArray[Any]:
+        if not self._names:
+            return np.empty(self._shape)
         return self._checked(observation if self._state_fn is None else self._state_fn(self._base, observation))
 
     def _checked(self, states: Any) -> NDArray[Any]:
@@ -56,47 +71,60 @@ class SubEnvSource(Source):
 
     def __init__(self, unwrapped: Any, state_fn: StateFn | None) -> None:
         super().__init__(unwrapped, state_fn)
-        self._probes = Probes(unwrapped)
-        self._steps, self._formulas = zip(*self._probes.ask("inspect"), strict=True)
+        self.subenvs = SubEnvs(unwrapped)
+        self.visit = self.subenvs.visit
+        self._changed = False
 
-    def own_dt(self) -> Any:
-        """Return the dt that the environments share."""
-        if len(set(self._steps)) > 1:
-            raise InputError(f"the environments differ in dt: {self._steps}. Put a ShieldWrapper on each instead.")
-        return self._steps[0]
+    def facts(self) -> Facts:
+        """Return what all the environments say, within the narrowest limits of any. A value that differs is a tuple."""
+        spaces, steps, shields = zip(*self.subenvs.ask("facts"), strict=True)
+        space = self._base.single_action_space
+        if all(isinstance(each, gym.spaces.Box) and each.shape == space.shape for each in (space, *spaces)):
+            low, high = np.max([e.low for e in (space, *spaces)], 0), np.min([e.high for e in (space, *spaces)], 0)
+            space = gym.spaces.Box(low, high, dtype=space.dtype) if (low <= high).all() else None
+        elif any(each != space for each in spaces):
+            space = None
+        if space is None:
+            raise InputError("the environments differ in their action spaces. Put a ShieldWrapper on each instead.")
+        dt, shield = (each[0] if len(set(each)) == 1 else each for each in (steps, shields))
+        return Facts(space, dt, shield)
+
+    def changed(self) -> bool:
+        return self._changed or super().changed()
+
+    def settle(self) -> None:
+        super().settle()
+        self.subenvs.ask("settle")
+        self._changed = False
 
     def own_shield(self) -> Any:
         """Return the shield that the environments share."""
-        if len(set(self._formulas)) > 1:
+        if isinstance(self.facts().shield, tuple):
             raise InputError("the environments have different shields. Put a ShieldWrapper on each instead.")
-        return self._probes.ask("shield")[0]
+        return self.subenvs.ask("own_shield")[0]
 
     def follow(self, names: tuple[str, ...]) -> None:
         """Set the names of the states to look for."""
         super().follow(names)
-        spaces = self._probes.ask("follow", names if self._state_fn is None else None)
-        self._raw_space = next((space for space in spaces if space is not None), None)
+        self._raw_space = None
         if self._state_fn is None:
-            self.rounded = any(self._probes.ask("rounded"))
-        elif self._raw_space is not None:
-            self.rounded = may_be_rounded(self._raw_space, None)
-
-    def hold(self) -> None:
-        """Put off the same-step autoresets of the coming step."""
-        self._probes.ask("hold")
+            self.rounded = any(self.subenvs.ask("follow", names, None))
+        elif spaces := [space for space in self.subenvs.ask("follow_observation") if space is not None]:
+            self._raw_space, self.rounded = spaces[0], may_be_rounded(spaces[0], None)
 
     def read(self, observation: Any, after_reset: bool = False) -> NDArray[Any]:
         """Return the states after a step or a reset."""
-        values, stepped = zip(*self._probes.ask("read"), strict=True)
-        self.stepped = np.array(stepped)
+        values, stepped, changed = zip(*self.subenvs.ask("read"), strict=True)
+        self.stepped, self._changed = np.array(stepped), any(changed)
         if self._state_fn is None:
             return np.array(values)
-        self._observation = copied(observation if self._raw_space is None else _batch(self._raw_space, values))
-        return self.now()
+        if observation is not None:
+            self._observation = copied(observation if self._raw_space is None else _batch(self._raw_space, values))
+        return self._from_observation(self._observation)
 
     def now(self) -> NDArray[Any]:
         """Return the states afresh, since the user may have set them between two steps."""
-        return self.read(None) if self._state_fn is None else self._from_observation(self._observation)
+        return self.read(None)
 
 
 class NativeSource(Source):
@@ -108,9 +136,13 @@ class NativeSource(Source):
         self._same_step = mode is gym.vector.AutoresetMode.SAME_STEP
         self._layout: str | None = None  # How the attribute `state` holds the environments: as "rows" or "columns".
 
-    def own_dt(self) -> Any:
-        """Return the environment's dt."""
-        return getattr(self._base, "dt", None)
+    @staticmethod
+    def visit(*arguments: Any) -> list[Any]:
+        """Refuse a filter that needs live environments."""
+        raise InputError(
+            "this shield needs a live environment for each row, and a natively batched environment has none. Build it "
+            'with vectorization_mode="sync" or "async".'
+        )
 
     def own_shield(self) -> Any:
         """Return the environment's shield."""
@@ -118,7 +150,7 @@ class NativeSource(Source):
 
     def read(self, observation: Any, after_reset: bool = False) -> NDArray[Any]:
         """Return the states after a step or a reset."""
-        if after_reset and self._state_fn is None and self._layout is None:
+        if after_reset and self._names and self._state_fn is None and self._layout is None:
             self._layout = self._find_layout(observation)
         if self._layout is None:
             self._observation = copied(observation)
@@ -148,6 +180,8 @@ class NativeSource(Source):
 
     def final(self, observation: Any, infos: dict[str, Any], ended: Mask, states: NDArray[Any]) -> NDArray[Any]:
         """Return `states`, with the last state of each episode that a same-step autoreset has replaced."""
+        if not self._names:
+            return states
         if "final_obs" not in infos:
             raise InputError('the environment declares same-step autoreset, but reports no info["final_obs"].')
         states, space, rows = states.copy(), self._base.single_observation_space, np.flatnonzero(ended)

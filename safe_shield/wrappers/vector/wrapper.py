@@ -6,14 +6,16 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
-from safe_shield.filters import Shield
+from safe_shield.filters.protocol import SafetyFilter
+from safe_shield.wrappers import released
 from safe_shield.wrappers.infos import Mask, put, without_cost
-from safe_shield.wrappers.setup import Shielded, read_settings, refuse_misplaced_vector_wrappers, require_bool
+from safe_shield.wrappers.options import Options, Shielded
+from safe_shield.wrappers.site import Facts
+from safe_shield.wrappers.stack import refuse_misplaced_vector_wrappers
 from safe_shield.wrappers.state import StateFn
-from safe_shield.wrappers.supervisor import Supervisor
-from safe_shield.wrappers.vector.tracker import Tracker
+from safe_shield.wrappers.vector.autoreset import AutoresetTracker
+from safe_shield.wrappers.vector.sources import NativeSource
 
 
 class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
@@ -36,7 +38,7 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
     def __init__(
         self,
         vector_env: gym.vector.VectorEnv,
-        shield: Shield | None = None,
+        shield: SafetyFilter | None = None,
         *,
         state_fn: StateFn | None = None,
         dt: float | None = None,
@@ -45,6 +47,7 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
         safe_reset: bool = False,
         correction_penalty: float = 0.0,
         escape_deadlock: bool = False,
+        actions: Any = None,
     ) -> None:
         if not isinstance(vector_env, gym.vector.VectorEnv):
             raise InputError(
@@ -53,83 +56,122 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
             )
         super().__init__(vector_env)
         refuse_misplaced_vector_wrappers(vector_env, state_fn is not None)
-        self._tracker = tracker = Tracker(vector_env.unwrapped, state_fn)
-        space = vector_env.single_action_space
-        self._settings = settings = read_settings(
-            tracker.source.own_shield() if shield is None else shield,
-            space,
-            tracker.source.own_dt() if dt is None else dt,
-            step_check,
-            on_infeasible,
-            correction_penalty,
-            escape_deadlock,
+        self._tracker = tracker = AutoresetTracker(vector_env.unwrapped, state_fn)
+        options = Options(
+            shield=shield,
+            state_fn=state_fn,
+            dt=dt,
+            step_check=step_check,
+            on_infeasible=on_infeasible,
+            safe_reset=safe_reset,
+            correction_penalty=correction_penalty,
+            escape_deadlock=escape_deadlock,
+            actions=actions,
         )
-        self._penalty = settings.correction_penalty
-        self._shape, self._dtype = (self.num_envs, *(space.shape or ())), space.dtype
-        self._supervisor = Supervisor(settings, self.num_envs)
-        self._inner = tracker.attach(vector_env, self.shield, require_bool(safe_reset, "safe_reset"))
-        self._returns = np.zeros(self.num_envs)
+        source = tracker.source
+        source.follow(self._read_options(options, source.own_shield() if shield is None else None))
+        source.settle()
+        self._bind(source.facts(), count=self.num_envs, rounded_states=source.rounded, visit=source.visit)
+        self._inner = tracker.attach(vector_env, self._ledger, options)
+        self._returns, self._unsafe_steps = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
         self._started = False
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start new episodes everywhere, or in `options["reset_mask"]`; from safe states if `safe_reset` is on."""
         self._started = False
         result = self._inner.reset(seed=seed, options=options)
-        self._begin(self._tracker.began)
+        self._clear(self._tracker.began)
         self._started = True
         return result
 
-    def _begin(self, rows: Mask) -> None:
-        self._supervisor.begin(rows, np.float32 if self._tracker.source.rounded else self._tracker.reached.dtype)
-        self._returns[rows] = 0.0
+    def _clear(self, rows: Mask) -> None:
+        self._ledger.clear(rows)
+        self._returns[rows] = self._unsafe_steps[rows] = 0
 
     def read_state(self) -> NDArray[np.float64]:
         """Return the states that the shield would filter at now."""
-        self._require_reset()
-        return np.array(self._tracker.source.now(), dtype=np.float64)
+        return np.array(self._look(), dtype=np.float64)
 
-    def _require_reset(self) -> None:
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Return which discrete actions the shield would let through now, with a row for each environment."""
+        return self._masks(self._look())
+
+    def _own_masks(self, rows: Any) -> Any:
+        if isinstance(self._tracker.source, NativeSource):
+            return getattr(self.unwrapped, "action_masks", tuple)()
+        return super()._own_masks(rows)
+
+    def _look(self) -> NDArray[Any]:
+        """Return the states, having followed any change to the environments."""
         if not self._started:
             raise gym.error.ResetNeeded("Call reset first.")
+        source = self._tracker.source
+        states = source.now()
+        if source.changed():
+            self._follow_changes(source)
+        return states
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Filter `actions`, and step with the results. After an error of the shield's, no environment has moved."""
-        self._require_reset()
-        supervisor, tracker = self._supervisor, self._tracker
-        request, log = supervisor.request, supervisor.log
-        nominal = as_floats(actions, "the actions")
-        if nominal.shape != self._shape:
-            raise InputError(f"the actions have shape {nominal.shape}, but the action space has {self._shape}.")
-        request.nominal[...] = nominal.reshape(request.nominal.shape)
-        request.state[...] = tracker.source.now()
-        request.skipped[...] = skipped = tracker.resetting
-        supervisor.filter()
-
-        executed = request.action.reshape(self._shape).astype(self._dtype)
+        ledger, tracker, returns = self._ledger, self._tracker, self._returns
+        executed = ledger.filter(self._look(), actions, tracker.live)
+        tracker.filtered = True
         observations, rewards, terminations, truncations, infos = self._inner.step(executed)
-        if tracker.idle is not skipped:
-            request.skipped[...] |= tracker.idle
-        log.next_state[...] = tracker.reached
-        supervisor.observe()
 
-        self._returns += rewards
-        infos, stepped, ended = dict(infos), ~request.skipped, np.logical_or(terminations, truncations)
-        if self._penalty:
-            rewards = rewards - self._penalty * np.square(request.correction * stepped)
-        fields, last = supervisor.fields(), infos
+        returns += rewards
+        infos, stepped, ended = dict(infos), tracker.stepped, np.logical_or(terminations, truncations)
+        fields, last = ledger.fields(), infos
+        if penalty := self._options.correction_penalty:
+            rewards = rewards - penalty * np.square(fields["correction"] * stepped)
         if np.count_nonzero(ended):
             if tracker.mode is gym.vector.AutoresetMode.SAME_STEP:
                 last = infos["final_info"] = dict(infos.get("final_info", {}))
                 infos["_final_info"], stepped = ended.copy(), stepped & ~ended
                 self._report(last, fields, ended)
-            put(last, {"shield_episode": supervisor.summaries(self._returns)}, ended)
+            put(last, {"shield_episode": ledger.summaries(returns)}, ended)
         self._report(infos, fields, stepped)
         if np.count_nonzero(tracker.began):
-            self._begin(tracker.began)
+            self._clear(tracker.began)
         return observations, rewards, terminations, truncations, infos
 
-    @staticmethod
-    def _report(infos: dict[str, Any], fields: dict[str, Any], rows: Mask) -> None:
+    def _report(self, infos: dict[str, Any], fields: dict[str, Any], rows: Mask) -> None:
+        violation, counts = fields["violation"], self._unsafe_steps
         if np.count_nonzero(missing := without_cost(infos, rows)):
-            put(infos, {"cost": fields["violation"].astype(np.float64)}, missing)
+            put(infos, {"cost": violation.astype(np.float64)}, missing)
         put(infos, {"shield": fields}, rows)
+        if "cost" in infos and (
+            np.count_nonzero(infos["cost"]) or np.count_nonzero(violation) or np.count_nonzero(counts)
+        ):
+            counts += rows & (violation | (np.reshape(infos["cost"], (len(rows), -1)) > 0).any(axis=1))
+            put(infos, {"unsafe_steps": counts}, rows & (counts > 0))
+
+    def _step_of(self, facts: Facts) -> float | None:
+        if isinstance(facts.dt, tuple) and self._options.dt is None:
+            raise InputError(f"the environments differ in dt: {facts.dt}. Put a ShieldWrapper on each instead.")
+        return super()._step_of(facts)
+
+    def _adjust(self, name: str, value: Any) -> None:
+        self._tracker.allow(name == "safe_reset" and value)
+        super()._adjust(name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("env", "action_space", "single_action_space") and "_ledger" in vars(self):
+            fix = "Wrap the other one anew." if name == "env" else "Change `unwrapped.single_action_space` instead."
+            raise InputError(f"a vector wrapper's {name} cannot be changed. {fix}")
+        super().__setattr__(name, value)
+
+    def __del__(self) -> None:
+        """Leave the environment open. Before Gymnasium 1.2, a vector wrapper that is dropped closes it."""
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        if "_supervisor" not in saved:
+            vars(self).update(saved)
+            return
+        old, settings = saved["_tracker"], saved["_settings"]._asdict()
+        del settings["actuator"]
+        probes = released.remove_probes(old.source)
+        VectorShieldWrapper.__init__(
+            self, saved["env"], state_fn=old.source._state_fn, safe_reset=old._safe_for is not None, **settings
+        )
+        released.carry_over(self, saved)
+        released.carry_tracking(self._tracker, old, probes)

@@ -3,6 +3,8 @@
 import math
 
 from safe_shield.filters.qp.kernel.check import assess, begin_step, foresee
+from safe_shield.filters.qp.kernel.choose import choose
+from safe_shield.filters.qp.kernel.menu import Menu
 from safe_shield.filters.qp.kernel.observe import observe_step
 from safe_shield.filters.qp.kernel.qp import NO_ANSWER, solve_directly, solve_qp
 from safe_shield.filters.qp.kernel.records import (
@@ -66,6 +68,20 @@ def observe_states(w: Work, request: Request, log: Log) -> int:
     return outcome
 
 
+def choose_actions(w: Work, request: Request, menu: Menu) -> int:
+    """Filter the request's rows with the inputs of `menu` alone. The slacks are the QP's for the wanted input."""
+    outcome = DONE
+    w.dt = request.dt
+    for row in range(request.first, request.last):
+        if not request.skipped[row]:
+            result = _choose_action(w, request, menu, row)
+            if result > NOTEWORTHY:
+                request.fault[0] = row
+                return result
+            outcome |= result
+    return outcome
+
+
 def skim_states(w: Work, request: Request) -> int:
     """Answer the rows of an unchecked request that the closed form settles, and mark them as `skipped`."""
     for row in range(request.first, request.last):
@@ -76,7 +92,7 @@ def skim_states(w: Work, request: Request) -> int:
     return DONE
 
 
-ENTRIES = (filter_states, take_shares, await_shares, observe_states)
+ENTRIES = (filter_states, take_shares, await_shares, observe_states, choose_actions)
 TEMPLATES = (skim_states,)
 
 
@@ -136,6 +152,24 @@ def _filter_state(w: Work, request: Request, row: int) -> int:
             abs(drift) + dot_magnitude(gain, w.u, model.m)
         )
         request.lyapunov_rose[row] = rising
+    _write(w, request, row, status)
+    return NOTEWORTHY if status == INFEASIBLE else DONE
+
+
+@kernel
+def _choose_action(w: Work, request: Request, menu: Menu, row: int) -> int:
+    fault = _load(w, request, row, False)
+    if fault != DONE:
+        return fault
+    if solve_qp(w) == NO_ANSWER:
+        return SOLVER_FAILED
+    begin_step(w)
+    if not all_finite(w.path.drift, w.model.n):
+        return BAD_MODEL
+    status = choose(w, menu, row)
+    request.step_check = False  # It has been checked, and no search may replace it: only record the prediction.
+    _hold(w, request, row, status)
+    request.step_check = True
     _write(w, request, row, status)
     return NOTEWORTHY if status == INFEASIBLE else DONE
 

@@ -8,9 +8,11 @@ from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
 from safe_shield.errors import InputError
-from safe_shield.filters import Shield
+from safe_shield.filters.ledger import Ledger
 from safe_shield.wrappers.infos import Mask, merge
-from safe_shield.wrappers.setup import layers
+from safe_shield.wrappers.options import Options
+from safe_shield.wrappers.site import LiveSite
+from safe_shield.wrappers.stack import layers
 from safe_shield.wrappers.state import MAX_DRAWS, StateFn, checked_step, no_safe_start
 from safe_shield.wrappers.vector.sources import NativeSource, SubEnvSource
 
@@ -20,15 +22,20 @@ _NO_MASK = (
 )
 
 
-class Tracker(gym.vector.VectorWrapper):
+class AutoresetTracker(gym.vector.VectorWrapper):
     """Sits directly on the unwrapped environment, so that wrappers above it see only the starts that count.
 
+    It shows the filter the end of each step, and then each new start.
+
     Attributes:
-        resetting: The rows whose next step is an autoreset, which ignores the action.
-        idle: The rows that the last step reset and did not step.
+        live: The rows whose next step takes the action. For the others it is an autoreset.
+        stepped: The rows that the last step filtered and did not reset.
         began: The rows in which the last call started an episode.
-        reached: The states at the end of the last step, before any autoreset.
+        filtered: Whether the coming step's actions have been through the filter.
     """
+
+    _ledger: Ledger
+    _options: Options
 
     def __init__(self, unwrapped: gym.vector.VectorEnv, state_fn: StateFn | None) -> None:
         super().__init__(unwrapped)
@@ -38,59 +45,61 @@ class Tracker(gym.vector.VectorWrapper):
             if isinstance(unwrapped, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
             else NativeSource(unwrapped, state_fn, self.mode)
         )
-        self._nobody = np.zeros(self.num_envs, dtype=bool)
-        self.resetting = self.idle = self.began = self._nobody
-        self.reached: NDArray[Any] = np.empty(0)
-        self._safe_for: Shield | None = None
+        self.live = self.stepped = self.began = np.ones(self.num_envs, dtype=bool)
+        self.filtered = self.started = False
 
-    def attach(self, env: gym.vector.VectorEnv, shield: Shield, safe_reset: bool) -> gym.vector.VectorEnv:
+    def attach(self, env: gym.vector.VectorEnv, ledger: Ledger, options: Options) -> gym.vector.VectorEnv:
         """Take the place below the wrappers of `env`, and return what to step and reset from now on."""
-        if safe_reset and not self.source.takes_mask:
-            raise InputError(f"safe_reset cannot cover the autoresets: {_NO_MASK}")
-        self._safe_for = shield if safe_reset else None
-        self.source.follow(shield.system.states)
-        wrappers = [layer for layer in layers(env) if not isinstance(layer, Tracker)]
+        self.allow(options.safe_reset)
+        self._ledger, self._options = ledger, options
+        wrappers = [layer for layer in layers(env) if not isinstance(layer, AutoresetTracker)]
         if not wrappers:
             return self
         wrappers[-1].env = self
         return env
 
+    def allow(self, safe_reset: bool) -> None:
+        """Raise if `safe_reset` is wanted, and cannot work."""
+        if safe_reset and not self.source.takes_mask:
+            raise InputError(f"safe_reset cannot cover the autoresets: {_NO_MASK}")
+
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Reset all environments, or those of `options["reset_mask"]`."""
         rest = dict(options or {})
         mask = rest.pop("reset_mask", None)
-        rows = ~self._nobody if mask is None else checked_mask(mask, self.num_envs)
+        rows = np.ones(self.num_envs, dtype=bool) if mask is None else checked_mask(mask, self.num_envs)
         if not (self.source.takes_mask or rows.all()):
             raise InputError(f"reset_mask: {_NO_MASK}")
-        if not (self.reached.size or rows.all()):
+        if not (self.started or rows.all()):
             raise gym.error.ResetNeeded("Reset all environments once before you reset some of them.")
         observation, infos = self.env.reset(seed=seed, options=None if options is None else dict(options))
-        self.reached = self.source.read(observation, after_reset=True)
-        self.began, self.resetting = rows, self.resetting & ~rows
-        if self._safe_for is not None and rest.get("state") is None:
-            observation = self._redraw(self._safe_for, rows, self.reached, observation, infos, rest)
-        return observation, infos
+        states = self.source.read(observation, after_reset=True)
+        self.began, self.live, self.started = rows, self.live | rows, True
+        return self._begin(states, observation, infos, rest), infos
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Step all environments."""
         source, same_step = self.source, self.mode is AutoresetMode.SAME_STEP
+        filtered, self.filtered = self.filtered, False
         if same_step and isinstance(source, SubEnvSource):
-            source.hold()
+            source.subenvs.ask("hold")
         observation, rewards, terminations, truncations, infos = checked_step(self.env.step, actions)
-        self.reached = states = source.read(observation)
-        self.idle = self.began = self.resetting if source.stepped is None else ~source.stepped
+        reached = states = source.read(observation)
+        self.stepped = self.live if source.stepped is None else self.live & source.stepped
+        self.began = ~(self.live if source.stepped is None else source.stepped)
         if self.mode is AutoresetMode.NEXT_STEP:
-            self.resetting = np.logical_or(terminations, truncations)
-        elif same_step and np.count_nonzero(ended := np.logical_or(terminations, truncations)):
-            self.began = ended
-            if isinstance(source, SubEnvSource):
-                self.reached = states.copy()
-                observation, states = self._reset_rows(ended, infos, {})
-            else:
-                self.reached = source.final(observation, infos, ended, states)
-        if self._safe_for is not None and np.count_nonzero(self.began):
-            self.reached = self.reached.copy()
-            observation = self._redraw(self._safe_for, self.began, states, observation, infos, {})
+            self.live = ~np.logical_or(terminations, truncations)
+        elif same_step:
+            self.began = np.logical_or(terminations, truncations)
+        restarted = np.count_nonzero(self.began)
+        if same_step and restarted and isinstance(source, NativeSource):
+            reached = source.final(observation, infos, self.began, states)
+        if filtered:
+            self._ledger.observe(reached, self.stepped)
+        if same_step and restarted and isinstance(source, SubEnvSource):
+            observation, states = self._reset_rows(self.began, infos, {})
+        if restarted:
+            observation = self._begin(states, observation, infos, {})
         return observation, rewards, terminations, truncations, infos
 
     def _reset_rows(self, rows: Mask, infos: dict[str, Any], options: dict[str, Any]) -> tuple[Any, NDArray[Any]]:
@@ -98,23 +107,19 @@ class Tracker(gym.vector.VectorWrapper):
         merge(infos, later, rows)
         return observation, self.source.read(observation)
 
-    def _redraw(
-        self,
-        shield: Shield,
-        rows: Mask,
-        states: NDArray[Any],
-        observation: Any,
-        infos: dict[str, Any],
-        options: dict[str, Any],
-    ) -> Any:
-        """Reset `rows` again until each starts safe. Return the observation then."""
-        unsafe = rows.copy()
+    def _begin(self, states: NDArray[Any], observation: Any, infos: dict[str, Any], options: dict[str, Any]) -> Any:
+        """Show the filter the new starts, and with `safe_reset` draw the unsafe ones again. Return the observation."""
+        rows, safely = self.began, self._options.safe_reset and options.get("state") is None
         for _ in range(MAX_DRAWS):
-            unsafe[unsafe] = ~(shield.margin(states[unsafe]) >= 0)
-            if not unsafe.any():
+            if not np.count_nonzero(rows := self._ledger.begin(states, rows, safely)):
                 return observation
-            observation, states = self._reset_rows(unsafe, infos, options)
+            if isinstance(self.source, SubEnvSource):
+                self.source.visit(LiveSite.forget_start, np.flatnonzero(rows))
+            observation, states = self._reset_rows(rows, infos, options)
         raise no_safe_start()
+
+    def __del__(self) -> None:
+        """Leave the environment open. Before Gymnasium 1.2, a vector wrapper that is dropped closes it."""
 
 
 def checked_mask(mask: Any, count: int) -> Mask:

@@ -10,7 +10,7 @@ Nothing here is trusted with safety: the kernel filters and checks a detour like
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,9 @@ from safe_shield.filters.qp.external import COMPILED
 from safe_shield.filters.qp.kernel.records import BOUNDARY, INFEASIBLE, Log, Request
 from safe_shield.filters.qp.runner import KernelRunner
 from safe_shield.filters.qp.workspace import new_request
-from safe_shield.wrappers.setup import Settings
+
+if TYPE_CHECKING:
+    from safe_shield.filters.qp.bound import Binding
 
 Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]
@@ -47,11 +49,11 @@ class Plan(NamedTuple):
 class Escape:
     """The detours of N environments. Its clock is each episode's step count, so a failed call changes nothing."""
 
-    def __init__(self, settings: Settings, count: int) -> None:
-        self._planner = Planner(settings)
-        self._push = np.zeros((count, len(settings.shield.system.inputs)))
+    def __init__(self, binding: "Binding", count: int) -> None:
+        self._planner = Planner(binding)
+        self._push = np.zeros((count, len(binding.shield.system.inputs)))
         self._until, self._next_try, self._failures = np.zeros((3, count), np.int64)
-        self._left = np.full((count, len(settings.shield.system.states)), np.nan)  # Where the last detour began.
+        self._left = np.full((count, len(binding.shield.system.states)), np.nan)  # Where the last detour began.
         self._busy = False
 
     def begin(self, rows: Any) -> None:
@@ -83,24 +85,24 @@ class Escape:
 class Planner:
     """Rehearses pushes on the model."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings, self._system = settings, settings.shield.system
-        self._has_lyapunov = settings.shield.lyapunov is not None
+    def __init__(self, binding: "Binding") -> None:
+        self._binding, self._system = binding, binding.shield.system
+        self._has_lyapunov = binding.shield.lyapunov is not None
 
-    def __reduce__(self) -> tuple[type, tuple[Settings]]:
-        return Planner, (self._settings,)
+    def __reduce__(self) -> tuple[type, tuple["Binding"]]:
+        return Planner, (self._binding,)
 
     @functools.cached_property
     def _runner(self) -> KernelRunner:
-        problem = self._settings.shield.problem
-        model = problem.model(self._settings.actuator)
+        problem = self._binding.shield.problem
+        model = problem.model(self._binding.actuator)
         problem.add_step_functions(model)
         return KernelRunner(dataclasses.replace(problem, solver=COMPILED), model)
 
     @functools.cached_property
     def _gauges(self) -> Any:
         """V, γ, and each state's offset from the goal."""
-        shield, names = self._settings.shield, self._system.names
+        shield, names = self._binding.shield, self._system.names
         offsets = [names[name] - shield.goal.get(name, names[name]) for name in self._system.states]
         return self._system.evaluator([shield.lyapunov or 0, shield.gamma or 0, *offsets])
 
@@ -115,7 +117,7 @@ class Planner:
 
     def plan(self, states: Floats, nominals: Floats, left: Floats) -> Plan:
         """Return the gentlest push that frees each state, and none if it is back where the last one `left` from."""
-        dt, gauges = self._settings.dt, self._gauges(states)
+        dt, gauges = self._binding.dt, self._gauges(states)
         with np.errstate(all="ignore"):
             decay = np.nan_to_num(gauges[:, 1] / gauges[:, 0]) * dt  # V's share that its rate takes in a step.
             beat = np.clip(0.5 / decay if self._has_lyapunov else decay, *BEAT_STEPS).round().astype(np.int64)
@@ -147,7 +149,7 @@ class Planner:
 
         It is infinite where a step is infeasible or leaves the model's domain: rest is better than that.
         """
-        request = new_request(self._runner.work.model, len(states), supervised=True, dt=self._settings.dt)
+        request = new_request(self._runner.work.model, len(states), supervised=True, dt=self._binding.dt)
         request.step_check = True
         request.state[:], request.nominal[:] = states, nominals
         failed = np.zeros(len(states), bool)

@@ -1,0 +1,36 @@
+"""The kinds of shield that a config can name as `[shield] kind`."""
+
+from collections.abc import Callable
+
+from safe_shield.config.schema import QP, Config, ConfigLike, load_config
+from safe_shield.core.names import folded, quoted, suggestion
+from safe_shield.errors import InputError
+from safe_shield.filters.protocol import SafetyFilter, checked_filter
+from safe_shield.filters.qp.shield import Shield
+
+_BUILT_IN: dict[str, Callable[[Config], SafetyFilter]] = {QP: Shield.from_config}
+_REGISTERED: dict[str, Callable[..., SafetyFilter]] = {}
+
+
+def register_filter(kind: str, build: Callable[..., SafetyFilter]) -> None:
+    """Let configs name a filter of your own. `build`, often its class, gets the other keys of [shield] by name."""
+    if not isinstance(kind, str) or not folded(kind) or folded(kind) in _BUILT_IN or not callable(build):
+        raise InputError(f"register_filter: give a name other than {', '.join(_BUILT_IN)}, and a class or a function.")
+    _REGISTERED[folded(kind)] = build
+
+
+def load_filter(config: ConfigLike) -> SafetyFilter:
+    """Build the shield of a config, whatever its kind."""
+    config = load_config(config)
+    if config.kind in _BUILT_IN:
+        return _BUILT_IN[config.kind](config)
+    if config.kind not in _REGISTERED:
+        known = [*_BUILT_IN, *_REGISTERED]
+        raise InputError(
+            f"{config.source}: shield.kind: {quoted(config.kind)} is not one of {', '.join(known)}."
+            f"{suggestion(config.kind, known)} If a module of yours registers it, run: safe-shield --import MODULE ..."
+        )
+    try:
+        return checked_filter(_REGISTERED[config.kind](**config.shield_arguments()))
+    except (TypeError, InputError) as error:
+        raise InputError(f"{config.source}: shield: {error}") from error

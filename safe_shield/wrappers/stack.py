@@ -1,0 +1,67 @@
+"""The stack of wrappers inside a shield, and those that do not belong there."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+
+from safe_shield.errors import InputError
+
+_CHANGES_ACTION = "changes the action after the shield has checked it"
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """Yield the wrappers around an environment, from the outside in."""
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        yield env
+        env = env.env
+
+
+def _is_a(layer: Any, *names: str) -> bool:
+    """Compare by name, since some of these classes need another library, or a later Gymnasium."""
+    return any(kind.__name__ in names for kind in type(layer).__mro__)
+
+
+def _refuse_second_shield(env: Any) -> None:
+    if any(_is_a(layer, "Shielded") for layer in layers(env)):
+        raise InputError(
+            "the environment is shielded already, and the inner shield would change what the outer one has checked. "
+            "Wrap the bare environment once, with all the barriers in one shield."
+        )
+
+
+def refuse_misplaced_wrappers(env: gym.Env[Any, Any], shield_name: str = "ShieldWrapper") -> None:
+    """Raise if a wrapper inside the shield would change the checked action, or reset behind its back."""
+    _refuse_second_shield(env)
+    for layer in layers(env):
+        name = type(layer).__name__
+        if isinstance(layer, gym.ActionWrapper) or layer.action_space != layer.env.action_space:
+            reason = _CHANGES_ACTION
+        elif isinstance(layer, gym.wrappers.Autoreset):
+            reason = "resets the environment behind the shield's back"
+        elif _is_a(layer, "MaxAndSkipObservation", "RepeatAction", "MaxAndSkipEnv"):
+            reason = "holds the action for longer than the shield has checked it"
+        else:
+            continue
+        fix = f"Put it outside: {name}(ShieldWrapper(env), ...)"
+        if shield_name != "ShieldWrapper":
+            fix += f" in each environment, or its version from gymnasium.wrappers.vector around {shield_name}"
+        raise InputError(f"{name} {reason}. {fix}.")
+
+
+def refuse_misplaced_vector_wrappers(env: gym.vector.VectorEnv, has_state_fn: bool) -> None:
+    """Raise if a vector wrapper inside the shield would change the checked action, or what the shield reads."""
+    _refuse_second_shield(env)
+    for layer in layers(env):
+        name = type(layer).__name__
+        if isinstance(layer, gym.vector.VectorActionWrapper) or layer.action_space != layer.env.action_space:
+            reason = _CHANGES_ACTION
+        elif _is_a(layer, "DictInfoToList", "ArrayConversion", "NumpyToTorch"):
+            reason = "changes the types that the shield works with"
+        elif has_state_fn and isinstance(layer, gym.vector.VectorObservationWrapper):
+            if _is_a(layer, "NormalizeObservation"):
+                continue
+            reason = "changes the observation, but state_fn gets the unwrapped environment's"
+        else:
+            continue
+        raise InputError(f"{name} {reason}. Put it outside: {name}(VectorShieldWrapper(envs), ...).")
