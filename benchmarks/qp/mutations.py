@@ -21,8 +21,10 @@ MUTATIONS = {
     "a failed check is ignored": ("entries", "if not (safe and check.excess == 0):", "if check.excess != 0:"),
     "only the ends of a stretch are checked": ("check", "    return proved", "    return True"),
     "V's fall is not checked": ("check", "check.excess = 0.0 if excess <= 0", "check.excess = 0.0 if excess <= 1e300"),
-    "the tube leaves out the disturbance": ("tube", "w.path.noise[i] + w.path.push[i] +", "w.path.noise[i] +"),
-    "features between samples are ignored": ("predict", "coarseness = widest_gauge(w) ** 3", "coarseness = 0.0"),
+    "the tube leaves out the disturbance": ("tube", "tube.forcing[i] + model.disturbance[i]", "tube.forcing[i]"),
+    "the path's defect is ignored": ("defect", "path.defect[piece, i] = defect", "path.defect[piece, i] = 0.0"),
+    "a steep slope is dropped": ("coupling", "tube.forcing[i] = bound_by_range(w, i)", "pass"),
+    "errors do not grow with the flow": ("tube", "a[i] += coupling * r[j] +", "a[i] +="),
     "a NaN action is let through": ("entries", "if not all_finite(request.nominal[row], model.m):", "if model.m < 0:"),
     "float32 rounding is not applied": ("vectors", "return np.float64(np.float32(value))", "return value"),
 }

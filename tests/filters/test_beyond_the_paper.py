@@ -138,7 +138,10 @@ def test_callables_give_the_answers_of_the_formulas(integrator, barrier):
     rng = np.random.default_rng(0)
     states, nominals = rng.uniform([-0.1, -0.8], [0.1, 0.8], (150, 2)), rng.uniform(-2, 2, (150, 1))
     expected, result = formulas.filter(states, nominals, 0.1), callables.filter(states, nominals, 0.1)
-    assert result.action == pytest.approx(expected.action, abs=1e-6)
+    # The exact flow's error is bounded for formulas and estimated for callables, so their tubes differ a little.
+    by_tube = np.isin(expected.status, ["adjusted", "recovering", "infeasible"]) & (integrator == "rk4")
+    assert result.action[~by_tube] == pytest.approx(expected.action[~by_tube], abs=1e-6)
+    assert result.action == pytest.approx(expected.action, abs=1e-3)
     assert (result.status == expected.status).all()
     assert result.intervened.any()
 

@@ -14,7 +14,7 @@ from safe_shield import Shield
 from safe_shield.errors import InputError
 from safe_shield.model import ControlAffineSystem
 from safe_shield.model.codegen.compiled import compile_function
-from safe_shield.model.formulas.kinks import gradient
+from safe_shield.model.formulas.kinks import gradient, with_breaks
 
 SYSTEM = ControlAffineSystem(formulas.NAMES, ["u"], ["u"] * 3)
 STATES = SYSTEM.state_symbols
@@ -35,7 +35,7 @@ def bounds_of(expressions):
 
 def with_gradient(text):
     expression = SYSTEM.parse(text)
-    return [expression, *gradient(expression, STATES)]
+    return [expression, *with_breaks(expression, gradient(expression, STATES), STATES)]
 
 
 def defined_cases(seed, count, depth):
@@ -109,7 +109,7 @@ def test_bounds_hold_for_every_function_across_kinks_poles_and_cuts():
     texts = [f"{name}(x)" for name in formulas.UNARY] + [f"{name}(y, x)" for name in formulas.BINARY]
     texts += [f"x^{power}" for power in (2, 3, -1, -2, -3, 0.5, 1.5, -0.5, 0.37, "y")]
     texts += ["2^x", "-3*x*y", "x/y", "max(x, y, θ)", "abs(abs(x) - 1)", "x*sign(y)", "sqrt(x^2 + y^2)", "pi*x"]
-    texts += ["tan(log(2 + x))", "tan(x^-0.5)"]
+    texts += ["tan(log(2 + x))", "tan(x^-0.5)", "atan(tan(x))", "atan2(x - 0.5, 0.2 - x)", "atan(1/x)", "-sign(x)"]
     special = (0, 1, -1, 0.5, math.pi / 2, -math.pi / 2, math.pi, 3 * math.pi / 2, -7)
     rng = np.random.default_rng(0)
     centres = [(a, b, 0) for a in special for b in (0, a, 2)]

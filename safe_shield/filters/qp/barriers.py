@@ -101,12 +101,35 @@ def _extend(
 
 def _deepened(system: ControlAffineSystem, chain: Chain, gain: float) -> Chain:
     k, last = sympy.Rational(repr(gain)), chain.levels[-1]
-    if len(parts := branches(last)) > 1:
+    parts = branches(last)
+    smooth = [_without_cusp(part) for part in parts]
+    if len(parts) > 1 or smooth != parts:
         # The rate of a minimum sees only the smaller branch, and would jump. Each branch must brake in its own time.
-        level = least([differentiate(system, part, robust=True).drift + k * part for part in parts])
+        level = least([differentiate(system, part, robust=True).drift + k * part for part in smooth])
     else:
         level = chain.derivatives[-1].drift + k * last
     return Chain((*chain.levels, level), (*chain.derivatives, differentiate(system, level, robust=True)))
+
+
+def _without_cusp(level: sympy.Expr) -> sympy.Expr:
+    """Return a function with the sign of `level`, without the root in a limit such as 5 − sqrt(x² + y²).
+
+    At the centre that root has no derivative, and passing close to it looks like a sudden turn toward the edge.
+    """
+    terms = [term.as_coeff_Mul() for term in sympy.Add.make_args(level)]
+    roots = [
+        (-scale, root)
+        for scale, root in terms
+        if scale < 0 and root.is_Pow and root.exp.is_Rational and 0 < root.exp < 1 and not root.base.is_positive
+    ]
+    if len(roots) != 1:
+        return level
+    scale, root = roots[0]
+    limit, degree = (level + scale * root) / scale, 1 / root.exp
+    if not limit.is_number:
+        return limit * Magnitude(limit) ** (degree - 1) - root.base
+    # On the edge this has the slope of the level itself.
+    return scale * (limit - root.base / limit ** (degree - 1)) / degree if limit > 0 else level
 
 
 def _input_strengths(

@@ -21,10 +21,13 @@ def filter_batch(
     count = len(states)
     arrays = {name: np.empty((count, *(a := getattr(sample, name)).shape[1:]), a.dtype) for name in KERNEL_FIELDS}
     arrays["nominal"][...] = nominals
-    request = sample.replace(last=count, state=states, skipped=np.zeros(count, np.bool_), **arrays)
+    skipped, hindered = np.zeros((2, count), np.bool_)
+    request = sample.replace(last=count, state=states, skipped=skipped, hindered=hindered, **arrays)
     runners[0].skim(request)
     if len(runners) == 1 or not _share(request.replace(fault=np.zeros(1, np.int64)), runners):
         runners[0].run_many(request)  # After a fault on some thread, this raises that of the first bad row.
+    else:
+        runners[0].explain(request)
     return batch_result(arrays, request.step_check)
 
 

@@ -11,6 +11,7 @@ from safe_shield.errors import InputError
 from safe_shield.filters.actions import DISCRETE, table_advice
 from safe_shield.filters.protocol import BoundFilter, Plant, Rows
 from safe_shield.filters.qp.escape import Escape
+from safe_shield.filters.qp.hindrance import describe
 from safe_shield.filters.qp.kernel import KERNEL
 from safe_shield.filters.qp.kernel.records import STABILITY_RELAXED, STATUSES, Log, Request
 from safe_shield.filters.qp.ledger import KernelLedger, named
@@ -170,7 +171,7 @@ class BoundShield(BoundFilter):
             self.runner.work.model.state_resolution = SINGLE_RESOLUTION
 
     def run(self) -> int:
-        """Fill in the request's results. Return whether some row is infeasible."""
+        """Fill in the request's results. Return whether some row is infeasible or hindered."""
         if self._escape is not None:
             self._escape.steer(self.request, self.log)
         return self.runner.run(self.request, self._request_address)
@@ -211,6 +212,8 @@ class BoundShield(BoundFilter):
         return named({name: column[rows] for name, column in self.observed.items()})
 
     def explain_infeasible(self, state: NDArray[Any], row: int) -> tuple[str, str]:
+        if self.request.hindered[row] and (words := describe(self.binding.shield.system, self.request, row)):
+            return words
         return (
             f"no allowed action keeps the step from {state.tolist()} safe",
             "Run `safe-shield check` to see where the limits leave no safe action.",

@@ -27,7 +27,7 @@ class TableLedger(KernelLedger):
         refuse_bad_nominals(self.plant.action_space, nominals, rows, len(mask))
         bound.load(states[rows], nominals, rows)
         if bound.run():
-            self._report_first_infeasible()
+            self._report_trouble()
         return bound.executed()
 
     def observe_one(self, next_state: NDArray[Any]) -> dict[str, Any]:

@@ -70,7 +70,7 @@ class KernelLedger(Ledger):
         request.state[...] = states
         np.logical_not(mask, out=request.skipped)
         if self.bound.run():
-            self._report_first_infeasible()
+            self._report_trouble()
         return request.action.reshape(shape).astype(self._dtype)
 
     def filter_one(self, state: NDArray[Any], action: Any) -> Any:
@@ -79,13 +79,20 @@ class KernelLedger(Ledger):
         self._nominal[...] = action
         self._state[...] = state
         if self.bound.run():
-            self._report_first_infeasible()
+            self._report_trouble()
         return self._action.astype(self._dtype)
 
-    def _report_first_infeasible(self) -> None:
+    def _report_trouble(self) -> None:
         request = self.bound.request
-        row = int(((request.status == INFEASIBLE) & ~request.skipped).argmax())
-        self.report_infeasible(request.state[row], row)
+        infeasible = (request.status == INFEASIBLE) & ~request.skipped
+        if infeasible.any():
+            row, first = int(infeasible.argmax()), "infeasible" not in self.warned
+            self.report_infeasible(request.state[row], row)
+            if first and request.hindered[row]:
+                self.warned.add("check")
+        unsaid = self.on_infeasible != "ignore" and "check" not in self.warned
+        if unsaid and (words := self.bound.runner.hindrance(request)):
+            self.warn_once("check", ". ".join(words))
 
     def observe(self, next_states: NDArray[Any], mask: Mask) -> None:
         self.bound.log.next_state[...] = next_states

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,7 @@ from safe_shield.filters.qp.kernel.records import EULER, EXACT_FLOW, SEMI_IMPLIC
 from safe_shield.filters.qp.methods import RELAXED, Method
 from safe_shield.model import BARRIER, ControlAffineSystem
 from safe_shield.model.codegen.compiled import compile_function
-from safe_shield.model.codegen.features import gauges
-from safe_shield.model.formulas.kinks import Whole, gradient, least, lowered
+from safe_shield.model.formulas.kinks import Whole, gradient, least, lowered, with_breaks
 from safe_shield.model.structure import kinematic_rows, steerable_states
 
 DOUBLE_RESOLUTION = 1e-12  # Room for thousands of roundings in the environment's own arithmetic.
@@ -83,10 +81,9 @@ class Formulation:
                     for each in chain.derivatives
                 ]
             ),
-            first_partial=np.cumsum([0, *map(len, self._partials)]),
-            partial_state=np.array([i for partials in self._partials for i in partials], dtype=np.int64),
-            gauges=len(self._distinct_gauges),
-            featured=np.array([bool(row) for row in self._gauges]),
+            **_sparsity(self._partials, "first_partial", "partial_state"),
+            **_sparsity(self._slopes, "first_slope", "slope_state"),
+            linear=system.is_symbolic and not any(each.has(*system.state_symbols) for each in _entries(self._slopes)),
             needs_fields=not system.is_symbolic,
             fields=0 if system.is_symbolic else system.dynamics.addresses()[1],
             conditions=self._conditions,
@@ -124,31 +121,30 @@ class Formulation:
     def _partials(self) -> list[dict[int, sympy.Expr]]:
         """Each level's non-zero partial derivatives, by the state's index."""
         derivatives = [derivative for chain in self.chains for derivative in chain.derivatives]
-        return [{i: partial for i, partial in enumerate(each.partials) if partial != 0} for each in derivatives]
+        return [self._sparse(level, each.partials) for level, each in zip(self.levels, derivatives, strict=True)]
 
     @functools.cached_property
-    def _gauges(self) -> list[list[sympy.Expr]]:
-        """The gauges of each state's rate. The Euler rules have none, since they are defined by one sample."""
-        system = self.system
-        return [
-            [gauge for entry in (drift, *row) for gauge in gauges(entry)] if system.integrator == "rk4" else []
-            for drift, row in zip(system.drift, system.gain, strict=True)
-        ]
+    def _slopes(self) -> list[dict[int, sympy.Expr]]:
+        """The same for each state's rate. The Euler rules need none, and any of a callable's may be non-zero."""
+        system, states = self.system, self.system.state_symbols
+        if system.integrator != "rk4":
+            return [{} for _ in states]
+        if not system.is_symbolic:
+            return [dict.fromkeys(range(len(states)), sympy.nan) for _ in states]
+        return [self._sparse(rate, gradient(rate, states)) for rate in system.dynamics.rates]
 
-    @functools.cached_property
-    def _distinct_gauges(self) -> list[sympy.Expr]:
-        return list(dict.fromkeys(itertools.chain(*self._gauges)))
+    def _sparse(self, function: sympy.Expr, partials: list[sympy.Expr]) -> dict[int, sympy.Expr]:
+        partials = with_breaks(function, partials, self.system.state_symbols)
+        return {i: partial for i, partial in enumerate(partials) if partial != 0}
 
     def _tube_functions(self) -> dict[str, int]:
-        system, functions = self.system, {}
-        states, arguments = system.state_symbols, [system.state_symbols, system.dynamics.inputs]
-        if self._distinct_gauges:
-            functions["gauge_bounds"] = compile_function([states], [self._distinct_gauges], intervals=True)
-            functions["flow_bounds"] = compile_function(arguments, [system.dynamics.rates], intervals=True)
-        if system.integrator == "rk4" and system.is_symbolic and system.disturbance.any():
-            columns = zip(*(gradient(rate, states) for rate in system.dynamics.rates), strict=True)
-            functions["coupling_bounds"] = compile_function(arguments, [[*itertools.chain(*columns)]], intervals=True)
-        return functions
+        if not self.system.is_symbolic:
+            return {}
+        arguments, rates = [self.system.state_symbols, self.system.dynamics.inputs], self.system.dynamics.rates
+        return {
+            "rate_bounds": compile_function(arguments, [rates], intervals=True, where_defined=True),
+            "slope_bounds": compile_function(arguments, [_entries(self._slopes)], intervals=True),
+        }
 
     @functools.cached_property
     def _lyapunov_derivative(self) -> Derivative:
@@ -178,7 +174,7 @@ class Formulation:
     @functools.cached_property
     def _step_functions(self) -> dict[str, int]:
         system, states = self.system, self.system.state_symbols
-        levels = [self.levels, [partial for partials in self._partials for partial in partials.values()]]
+        levels = [self.levels, _entries(self._partials)]
         slopes = self._lyapunov_derivative.partials
         offsets = [state - self.goal.get(state.name, state) for state in states]
         flow, fields = system.dynamics.addresses()
@@ -191,6 +187,18 @@ class Formulation:
             "curvature": compile_function([states], [[entry for slope in slopes for entry in gradient(slope, states)]]),
             "goal_offset": compile_function([states], [offsets]),
         }
+
+
+def _entries(rows: list[dict[int, sympy.Expr]]) -> list[sympy.Expr]:
+    return [entry for row in rows for entry in row.values()]
+
+
+def _sparsity(rows: list[dict[int, sympy.Expr]], starts: str, columns: str) -> dict[str, NDArray[np.int64]]:
+    """Return where each row starts among the `_entries`, and each entry's column, under the given names."""
+    return {
+        starts: np.cumsum([0, *map(len, rows)]),
+        columns: np.array([i for row in rows for i in row], dtype=np.int64),
+    }
 
 
 def _composed(function: sympy.Expr, argument: sympy.Expr) -> sympy.Expr:

@@ -1,17 +1,20 @@
 """Run the kernel on a request, and turn its faults into errors."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from safe_shield.errors import InputError, SolverError
+from safe_shield.errors import InputError, ShieldWarning, SolverError
 from safe_shield.filters.qp.external import COMPILED, ExternalSolver
+from safe_shield.filters.qp.hindrance import describe
 from safe_shield.filters.qp.kernel import KERNEL
 from safe_shield.filters.qp.kernel.records import (
     BAD_ACTION,
     BAD_MODEL,
     BAD_STATE,
+    INFEASIBLE,
     NOTEWORTHY,
     Conditions,
     Model,
@@ -43,9 +46,10 @@ class KernelRunner:
             model.barriers == 1 and model.m <= MOST_SKIMMED_INPUTS and not (model.baseline or self.calls_python)
         )
         self._skim: Callable[..., int] | None = None
+        self._explained = False
 
     def run(self, request: Request, address: int) -> int:
-        """Fill in the results of `request`, which lies at `address`. Return whether some row is infeasible."""
+        """Fill in the results of `request`, at `address`. Return whether some row is infeasible or hindered."""
         outcome = self._short_entry(self._address, address)
         return self.conclude(request, outcome) if outcome or self.calls_python else outcome
 
@@ -74,7 +78,21 @@ class KernelRunner:
                     self._external.raise_pending()
         if outcome > NOTEWORTHY:
             raise self._error(request, outcome)
+        if outcome and not request.supervised:
+            self.explain(request)
         return outcome
+
+    def explain(self, request: Request) -> None:
+        """Warn if the check itself held back an action of a finished request. A wrapper words its own."""
+        if request.step_check and not self._explained and (words := self.hindrance(request)):
+            self._explained = True
+            warnings.warn(f"{'. '.join(words)} This warning is given once.", ShieldWarning, stacklevel=5)
+
+    def hindrance(self, request: Request) -> tuple[str, str] | None:
+        """Return the words for the first row in which the check held an action back, if there are any."""
+        rows = request.hindered & ~request.skipped
+        worst = rows * (1 + (request.status == INFEASIBLE))
+        return describe(self._problem.system, request, int(worst.argmax())) if rows.any() else None
 
     def _error(self, request: Request, outcome: int) -> Exception:
         row = int(request.fault[0])

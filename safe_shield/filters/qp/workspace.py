@@ -5,7 +5,6 @@ from typing import Any
 from safe_shield.filters.qp.kernel.records import (
     MAX_PIECES,
     MAX_ROUNDS,
-    SEEDS,
     Check,
     Conditions,
     Model,
@@ -13,6 +12,7 @@ from safe_shield.filters.qp.kernel.records import (
     Program,
     Request,
     Search,
+    Tube,
     Work,
 )
 from safe_shield.native.structs import allocate
@@ -39,14 +39,23 @@ def new_work(model: Model) -> Work:
         Path,
         {
             "shift slope": (nodes, n),
+            "defect": (MAX_PIECES, n),
             "stage": (5, n),
-            "point drift end end_error resolution credible offset noise push growth guess": n,
-            "box speed": (n, 2),
+            "point drift pace end end_error resolution": n,
+            "box change": (n, 2),
             "action": (m, 2),
-            "bounds": (max(model.gauges, n * n if model.disturbed else n), 2),
             "nudged nudge": m,
-            "coupling": (n, n),
-            "term": (2, n),
+        },
+    )
+    tube = allocate(
+        Tube,
+        {
+            "radius widening curvature": (MAX_PIECES + 1, n),
+            "error guess forcing steep ranged": n,
+            "rates": (n, 2),
+            "slopes": (len(model.slope_state), 2),
+            "coupling": len(model.slope_state),
+            "samples": (2, n),
         },
     )
     check = allocate(
@@ -54,7 +63,7 @@ def new_work(model: Model) -> Work:
         {
             "start floor before value margin failed deficit": levels,
             "partial": partials,
-            "radius lyapunov_gradient": n,
+            "radius radius_before lyapunov_gradient": n,
             "value_bounds": (levels, 2),
             "partial_bounds": (partials, 2),
             "lyapunov": 1,
@@ -69,18 +78,17 @@ def new_work(model: Model) -> Work:
             "sensitivity": (m, n),
             "hessian": (n, n),
             "quadratic axes": (m, m),
-            "bend tilt wish best rest": m,
+            "bend tilt wish best rest nominal": m,
             "scratch": max(n, m),
             "binding best_binding": barriers,
-            "tried": (MAX_ROUNDS + SEEDS + 1, m),
+            "tried": (2 * (MAX_ROUNDS + 1), m),
         },
         capacity=cuts,
     )
     program = _new_program(m, rows=barriers + cuts + 2 * m, soft=barriers + 2 * levels + 2)
     shapes = {"x": n, "nominal u": m, "slack cbf_active": barriers}
-    return allocate(
-        Work, shapes, model=model, conditions=conditions, program=program, path=path, check=check, search=search
-    )
+    parts = {"conditions": conditions, "program": program, "path": path, "tube": tube, "check": check, "search": search}
+    return allocate(Work, shapes, model=model, **parts)
 
 
 def _new_program(m: int, rows: int, soft: int) -> Program:
@@ -105,7 +113,7 @@ def new_request(model: Model, size: int, *, supervised: bool = False, **given: A
         "state": (size, model.n),
         "nominal action": (size, model.m),
         "slack barrier cbf_active": (size, model.barriers),
-        "clf_active lyapunov lyapunov_rose region status intervened correction skipped": size,
+        "clf_active lyapunov lyapunov_rose region status intervened correction hindered skipped": size,
         "fault": 1,
         "escaping": extra,
         "detour": (extra, model.m),

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from safe_shield.core.arrays import as_points
 from safe_shield.model.codegen.emit import DECLARATIONS, Emitter
-from safe_shield.model.codegen.intervals import IntervalEmitter
+from safe_shield.model.codegen.intervals import DomainEmitter, IntervalEmitter
 from safe_shield.model.formulas.kinks import lowered
 from safe_shield.native.machine import assemble, fingerprint, link
 
@@ -40,9 +40,15 @@ done:
 """
 
 
-def compile_function(inputs: Sequence[Symbols], outputs: Sequence[Expressions], *, intervals: bool = False) -> int:
-    """Return the address of a function that takes one array for each list of inputs, then of outputs."""
-    return _link(_function(inputs, outputs, IntervalEmitter if intervals else Emitter))
+def compile_function(
+    inputs: Sequence[Symbols], outputs: Sequence[Expressions], *, intervals: bool = False, where_defined: bool = False
+) -> int:
+    """Return the address of a function that takes one array for each list of inputs, then of outputs.
+
+    With `intervals` it bounds the outputs over a box, or with `where_defined` over the part that is in their domain.
+    """
+    emitter = (DomainEmitter if where_defined else IntervalEmitter) if intervals else Emitter
+    return _link(_function(inputs, outputs, emitter))
 
 
 class Evaluator:

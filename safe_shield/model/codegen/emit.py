@@ -8,7 +8,7 @@ import sympy
 
 from safe_shield.errors import InputError
 from safe_shield.model.formulas.hyperbolic import HYPERBOLIC
-from safe_shield.model.formulas.kinks import Angle, Impulse, Lesser, Magnitude, Sign, Whole
+from safe_shield.model.formulas.kinks import Angle, Break, Impulse, Lesser, Magnitude, Sign, Whole
 
 LIBM = {
     getattr(sympy, name): name
@@ -105,7 +105,7 @@ class Emitter:
         if expression.is_Pow and expression.exp.is_Number:
             power = self.power(self.value(expression.base), abs(expression.exp))
             return power if expression.exp > 0 else self.arithmetic("fdiv", ONE, power)
-        if isinstance(expression, Impulse):
+        if isinstance(expression, Break | Impulse):
             return ZERO
         values = [self.value(argument) for argument in expression.args]
         if expression.is_Add or expression.is_Mul:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import sympy
 
 from safe_shield.model.codegen.emit import LIBM, ONE, ZERO, Emitter, constant
-from safe_shield.model.formulas.kinks import Angle, Impulse, Lesser, Magnitude, Sign
+from safe_shield.model.formulas.kinks import Angle, Break, Impulse, Lesser, Magnitude, Sign, Whole
 
 
 class Interval(NamedTuple):
@@ -24,6 +24,8 @@ class Interval(NamedTuple):
 
 _EVERYTHING = Interval(constant(-math.inf), constant(math.inf))
 _NAN = constant(math.nan)
+_POSITIVE = (0.0, math.inf)
+_DOMAINS = {"log": _POSITIVE, "asin": (-1.0, 1.0), "acos": (-1.0, 1.0)}
 
 
 class IntervalEmitter(Emitter):
@@ -70,9 +72,14 @@ class IntervalEmitter(Emitter):
             return self._magnitude(x)
         if function is Sign:
             return Interval(*map(self.sign, x))
-        if function is Impulse:
-            return self._if_holds_zero(x, _EVERYTHING, Interval(ZERO, ZERO))
+        if function is Whole:
+            return x
+        if function in (Break, Impulse):
+            spike = _EVERYTHING if function is Break else Interval(ZERO, _EVERYTHING.high)
+            return self._if_holds_zero(x, spike, Interval(ZERO, ZERO))
         name = LIBM[function]
+        if name in _DOMAINS:
+            x = self._within(x, *_DOMAINS[name])
         ends = self._mapped(name, self._magnitude(x) if name == "cosh" else x)
         if name == "acos":
             return Interval(ends.high, ends.low)
@@ -90,7 +97,7 @@ class IntervalEmitter(Emitter):
         return ends
 
     def _power(self, base: sympy.Expr, exponent: sympy.Expr) -> Interval:
-        x = self._bound(base)
+        x = self._bound(base) if exponent.is_Integer else self._within(self._bound(base), *_POSITIVE)
         if not exponent.is_Number:
             return self._mapped("exp", self._product(self._bound(exponent), self._mapped("log", x)))
         if exponent.is_even:
@@ -108,6 +115,10 @@ class IntervalEmitter(Emitter):
         circle = Interval(constant(-math.pi), constant(math.pi))
         near_cut = (self.choose("ole", self._least(*x), ZERO, *pair) for pair in zip(circle, corners, strict=True))
         return self._if_holds_zero(y, Interval(*near_cut), corners)
+
+    def _within(self, x: Interval, low: float, high: float) -> Interval:
+        """Return the argument of a function whose domain is from `low` to `high`."""
+        return x
 
     def _mapped(self, name: str, x: Interval) -> Interval:
         return Interval(*(self.function(name, bound) for bound in x))
@@ -140,3 +151,10 @@ class IntervalEmitter(Emitter):
             self.arithmetic("fdiv", self.arithmetic("fsub", bound, constant(phase)), constant(period)) for bound in x
         )
         return self.choose("oge", self.function("llvm.floor.f64", last), first, then, otherwise)
+
+
+class DomainEmitter(IntervalEmitter):
+    """Bounds over the part of a box in which the expressions are defined, as for sqrt(h) beside an empty tank."""
+
+    def _within(self, x: Interval, low: float, high: float) -> Interval:
+        return Interval(*(self._least(self._greatest(bound, constant(low)), constant(high)) for bound in x))

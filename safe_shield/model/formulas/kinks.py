@@ -7,7 +7,7 @@ subclasses here, which print alike and stay as written, and `lowered` turns thos
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import sympy
@@ -39,11 +39,18 @@ class Max(_Uncompared, sympy.Max):
     """The largest argument, as written."""
 
 
-class Impulse(sympy.Function):
-    """The slope of a jump at 0: zero at any one point, and unbounded over an interval that holds the jump."""
+class Break(sympy.Function):
+    """A slope that is zero at any one point, and may be anything over an interval in which the argument vanishes."""
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return self
+
+
+class Impulse(sympy.Function):
+    """The slope of a step up at 0: like a `Break`, but never negative."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return Break(self.args[0])
 
 
 class Sign(sympy.Function):
@@ -72,11 +79,11 @@ class Lesser(sympy.Function):
 
 
 class Angle(sympy.Function):
-    """atan2(y, x), whose slope includes the jump along the negative x axis."""
+    """atan2(y, x)."""
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         y, x = self.args
-        return (x if argindex == 1 else -y) / (x**2 + y**2) + Impulse(Lesser(-Magnitude(y), -x))
+        return (x if argindex == 1 else -y) / (x**2 + y**2)
 
 
 class Whole(sympy.Function):
@@ -129,3 +136,26 @@ def gradient(expression: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> list[sy
         for symbol in term.free_symbols & parts.keys():
             parts[symbol].append(term.diff(symbol))
     return [sympy.Add(*parts[symbol]) for symbol in symbols]
+
+
+def with_breaks(
+    expression: sympy.Expr, partials: Sequence[sympy.Expr], symbols: Sequence[sympy.Symbol]
+) -> list[sympy.Expr]:
+    """Return the `partials` of `expression` in a form whose bounds over a box hold every chord in that box.
+
+    A derivative knows nothing of a pole or a cut: that of atan(tan(x)) is 1, though the function jumps.
+    """
+    places = dict.fromkeys(_breaking_points(lowered(expression)))
+    breaks = ([Break(place) for place in places if place.has(symbol)] for symbol in symbols)
+    return [sympy.Add(Whole(partial), *own) if own else partial for partial, own in zip(partials, breaks, strict=True)]
+
+
+def _breaking_points(expression: sympy.Expr) -> Iterator[sympy.Expr]:
+    """Yield expressions that vanish wherever a part of `expression` has a pole or a cut."""
+    for node in sympy.preorder_traversal(expression):
+        if isinstance(node, Angle):
+            yield Lesser(-Magnitude(node.args[0]), -node.args[1])
+        elif isinstance(node, sympy.tan):
+            yield sympy.cos(node.args[0], evaluate=False)
+        elif node.is_Pow and not (node.exp.is_number and node.exp > 0):
+            yield node.base

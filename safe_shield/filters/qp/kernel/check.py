@@ -6,7 +6,7 @@ does not settle it. So no obstacle is thin enough to slip between two samples, a
 
 import math
 
-from safe_shield.filters.qp.kernel.curve import cubic, enclose, locate
+from safe_shield.filters.qp.kernel.curve import cubic, enclose, locate, widen
 from safe_shield.filters.qp.kernel.predict import predict
 from safe_shield.filters.qp.kernel.records import Work
 from safe_shield.filters.qp.kernel.tube import radius
@@ -48,7 +48,7 @@ def assess(w: Work) -> None:
 def foresee(w: Work) -> None:
     """Predict the step under `w.u`, and V at its end."""
     model, check, path = w.model, w.check, w.path
-    check.predicted = predict(w)
+    check.predicted = predict(w, 1.0)
     check.overshoot = check.excess = 0.0
     if not model.has_lyapunov:
         return
@@ -73,7 +73,7 @@ def measure_margins(w: Work, phase: float) -> None:
         point[i] = w.path.end[i] if phase == 1 else w.x[i] + cubic(w, piece, i, theta)[0]
         check.radius[i] = radius(w, i, phase)
     call(model.level_values, (point, check.value, check.partial))
-    if model.disturbed or w.path.rough:
+    if model.disturbed or w.tube.loose:
         _measure_wide_margins(w)
         return
     for level in range(model.levels):
@@ -141,14 +141,14 @@ def _prove_stretch(w: Work, piece: int, theta: float, phase: float, until: float
     model, check = w.model, w.check
     enclose(w, piece, theta, (until - phase) * w.path.pieces)
     for i in range(model.n):
-        w.path.box[i, 0] -= check.radius[i]
-        w.path.box[i, 1] += check.radius[i]
+        check.radius_before[i] = radius(w, i, phase)
+        widen(w, i, max(check.radius[i], check.radius_before[i]))
     call(model.level_bounds, (w.path.box, check.value_bounds, check.partial_bounds))
     proved = True
     for level in range(model.levels):
         floor, least = check.floor[level], check.value_bounds[level, 0]
         if floor > -math.inf and not (least >= floor and check.value_bounds[level, 1] >= least):
-            deficit = floor - _bound_by_slopes(w, level, phase)
+            deficit = floor - _bound_by_slopes(w, level)
             # ψ̇ ≥ −k·ψ keeps a continuous ψ ≥ 0. No tube could show that for a state at rest on the edge.
             follows = model.implied[level] and floor == 0 == check.floor[level + 1] and math.isfinite(deficit)
             if not ((deficit <= 0 or follows) and math.isfinite(least + check.value_bounds[level, 1])):
@@ -159,14 +159,14 @@ def _prove_stretch(w: Work, piece: int, theta: float, phase: float, until: float
 
 
 @kernel
-def _bound_by_slopes(w: Work, level: int, phase: float) -> float:
+def _bound_by_slopes(w: Work, level: int) -> float:
     """Return a lower bound over the stretch, from the values at its ends and the range of the slope between; or NaN."""
     model, check = w.model, w.check
     left, right, down, up = check.before[level], check.value[level], 0.0, 0.0
     for e in range(model.first_partial[level], model.first_partial[level + 1]):
         i, low, high = model.partial_state[e], check.partial_bounds[e, 0], check.partial_bounds[e, 1]
-        slow, fast = w.path.speed[i, 0], w.path.speed[i, 1]
-        left_loss, right_loss = _steepest(w, e) * radius(w, i, phase), _steepest(w, e) * check.radius[i]
+        slow, fast = w.path.change[i, 0], w.path.change[i, 1]
+        left_loss, right_loss = _steepest(w, e) * check.radius_before[i], _steepest(w, e) * check.radius[i]
         left, right = left - left_loss, right - right_loss
         down += min(min(low * slow, low * fast), min(high * slow, high * fast)) + (left_loss - right_loss)
         up += max(max(low * slow, low * fast), max(high * slow, high * fast)) + (left_loss - right_loss)

@@ -12,20 +12,26 @@ def locate(w: Work, phase: float) -> tuple[int, float]:
 
 
 @inlined
+def coefficients(w: Work, node: int, i: int) -> tuple[float, float, float]:
+    """Return the coefficients of θ, θ² and θ³ for state i, on the piece that starts at `node`."""
+    path = w.path
+    first, last = path.duration * path.slope[node, i], path.duration * path.slope[node + 1, i]
+    whole = path.shift[node + 1, i] - path.shift[node, i]
+    return first, 3 * whole - 2 * first - last, first + last - 2 * whole
+
+
+@inlined
 def cubic(w: Work, node: int, i: int, theta: float) -> tuple[float, float, float]:
     """Return the shift of state i on the piece that starts at `node`, and its two derivatives by θ."""
-    path = w.path
-    h, start = w.dt / path.pieces, path.shift[node, i]
-    first, last, whole = h * path.slope[node, i], h * path.slope[node + 1, i], path.shift[node + 1, i] - start
-    square, cube = 3 * whole - 2 * first - last, first + last - 2 * whole
-    shift = start + theta * (first + theta * (square + theta * cube))
+    first, square, cube = coefficients(w, node, i)
+    shift = w.path.shift[node, i] + theta * (first + theta * (square + theta * cube))
     return shift, first + theta * (2 * square + 3 * theta * cube), 2 * square + 6 * theta * cube
 
 
 @inlined
 def enclose(w: Work, piece: int, theta: float, span: float) -> None:
-    """Set `path.box` and `path.speed` for the share `span` of a piece, from θ on."""
-    box, speed = w.path.box, w.path.speed
+    """Set `path.box` and `path.change` for the share `span` of a piece, from θ on."""
+    box, change = w.path.box, w.path.change
     for i in range(w.model.n):
         # A cubic, and its derivative, lie within the hull of their Bézier control points.
         start, pace, turn = cubic(w, piece, i, theta)
@@ -34,4 +40,17 @@ def enclose(w: Work, piece: int, theta: float, span: float) -> None:
         near, far = start + first / 3, end - last / 3
         box[i, 0] = w.x[i] + min(min(start, end), min(near, far))
         box[i, 1] = w.x[i] + max(max(start, end), max(near, far))
-        speed[i, 0], speed[i, 1] = min(min(first, last), middle), max(max(first, last), middle)
+        change[i, 0], change[i, 1] = min(min(first, last), middle), max(max(first, last), middle)
+
+
+@inlined
+def widen(w: Work, i: int, amount: float) -> None:
+    """Widen `path.box` to both sides of state i."""
+    w.path.box[i, 0] -= amount
+    w.path.box[i, 1] += amount
+
+
+@inlined
+def travel(w: Work, i: int) -> float:
+    """Return the most that state i can move over the stretch last enclosed."""
+    return max(-w.path.change[i, 0], w.path.change[i, 1])

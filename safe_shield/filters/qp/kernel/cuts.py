@@ -3,12 +3,13 @@
 import math
 
 from safe_shield.filters.qp.kernel.check import measure_margins
-from safe_shield.filters.qp.kernel.predict import measure_sensitivity
+from safe_shield.filters.qp.kernel.predict import OWN_SHARE, measure_sensitivity
 from safe_shield.filters.qp.kernel.records import Work
 from safe_shield.filters.qp.kernel.vectors import all_finite, copy, dot
 from safe_shield.native.jit import inlined, kernel
 
 CLEARANCE = 1e-4  # A cut aims this share of the level's start above the floor, so that the search ends in finite time.
+JITTER = 0.25  # It also leaves this share of the tube's own error, which changes from one action to the next.
 EARLIEST = 1e-3  # Before this phase a level's change is lost in rounding.
 
 
@@ -115,7 +116,8 @@ def _add_cut(w: Work, level: int, touch: float, phase: float, clearance: float) 
     need = clearance + phase * search.boost[level] - check.margin[level]
     for e in range(model.first_partial[level], model.first_partial[level + 1]):
         i, partial = model.partial_state[e], check.partial[e]
-        need += abs(partial) * path.noise[i] * phase * w.dt
+        jitter = path.resolution[i] + JITTER * min(w.tube.error[i], OWN_SHARE * path.pace[i] * w.dt)
+        need += abs(partial) * jitter * phase
         if phase != touch:
             need -= partial * (path.end[i] - path.point[i])
         for j in range(model.m):

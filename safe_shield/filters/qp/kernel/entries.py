@@ -4,6 +4,7 @@ import math
 
 from safe_shield.filters.qp.kernel.check import assess, begin_step, foresee
 from safe_shield.filters.qp.kernel.choose import choose
+from safe_shield.filters.qp.kernel.last_resort import check_is_the_obstacle
 from safe_shield.filters.qp.kernel.menu import Menu
 from safe_shield.filters.qp.kernel.observe import observe_step
 from safe_shield.filters.qp.kernel.qp import NO_ANSWER, solve_directly, solve_qp
@@ -34,7 +35,7 @@ SPINS = 50_000  # A few hundred microseconds.
 
 
 def filter_states(w: Work, request: Request) -> int:
-    """Filter the request's rows. NOTEWORTHY means that some row is infeasible."""
+    """Filter the request's rows. NOTEWORTHY means that some row is infeasible or hindered."""
     return _filter_rows(w, request, request.first, request.last)
 
 
@@ -153,7 +154,7 @@ def _filter_state(w: Work, request: Request, row: int) -> int:
         )
         request.lyapunov_rose[row] = rising
     _write(w, request, row, status)
-    return NOTEWORTHY if status == INFEASIBLE else DONE
+    return NOTEWORTHY if status == INFEASIBLE or (request.step_check and request.hindered[row]) else DONE
 
 
 @kernel
@@ -167,6 +168,7 @@ def _choose_action(w: Work, request: Request, menu: Menu, row: int) -> int:
     if not all_finite(w.path.drift, w.model.n):
         return BAD_MODEL
     status = choose(w, menu, row)
+    request.hindered[row] = status == INFEASIBLE and check_is_the_obstacle(w)
     request.step_check = False  # It has been checked, and no search may replace it: only record the prediction.
     _hold(w, request, row, status)
     request.step_check = True
@@ -220,9 +222,10 @@ def _hold(w: Work, request: Request, row: int, status: int) -> int:
     model, check = w.model, w.check
     if request.step_check:
         assess(w)
-        safe, changed = check.safe, False
+        safe, changed, followed = check.safe, False, check.predicted and not w.tube.loose
         if not (safe and check.excess == 0):
             safe, changed = search_action(w), True
+        request.hindered[row] = changed and not followed if safe else check_is_the_obstacle(w)
         if not safe:
             status = INFEASIBLE
         elif w.unsafe:
@@ -238,7 +241,8 @@ def _hold(w: Work, request: Request, row: int, status: int) -> int:
     )
     if request.supervised:
         for i in range(model.n):
-            request.predicted[row, i], request.allowance[row, i] = w.path.end[i], radius(w, i, 1.0)
+            request.predicted[row, i] = w.path.end[i]
+            request.allowance[row, i] = radius(w, i, 1.0) if check.predicted else math.inf
     return status
 
 

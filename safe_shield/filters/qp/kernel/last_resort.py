@@ -1,17 +1,23 @@
-"""When the local search finds nothing safe: actions to try across the limits, and the least unsafe of all that were."""
+"""When the local search finds nothing safe: actions to try across the limits, and a measure of how unsafe each is."""
 
 import math
 
 from safe_shield.filters.qp.kernel.check import measure_margins
 from safe_shield.filters.qp.kernel.predict import predict
-from safe_shield.filters.qp.kernel.records import SEEDS, Work
+from safe_shield.filters.qp.kernel.records import Work
+from safe_shield.filters.qp.kernel.tube import radius
 from safe_shield.filters.qp.kernel.vectors import all_finite, copy, make_executable
 from safe_shield.native.jit import call, inlined, kernel
 
-SAMPLES = 8  # Phases at which an unsafe step's depth is measured.
+SEEDS = 24  # Actions tried across the limits.
+SAMPLES = 8  # Phases at which an unsafe step's depth is measured, beside an early one.
+EARLY = 1 / 64
+RANKING_LAXITY = 30.0  # A rough tube is enough to rank actions that are far apart.
 POLISH_ROUNDS = 24
 FINEST_SHARE = 1e-3  # Of an input's half range.
 RECOVERY_WEIGHT = 1e-3  # Losing a barrier that is still safe is worse than slow recovery of another.
+WIDE = 2.0  # A tube this much wider than the disturbance alone would make it has mostly been grown by bounds.
+REST_TURNS = 2000  # Inputs that act almost alike, as the joints of an arm do, need hundreds.
 
 
 @kernel
@@ -24,7 +30,7 @@ def find_rest(w: Work) -> None:
     for j in range(m):
         rest[j] = 0.0
     settled = 0
-    for turn in range(20 * m):
+    for turn in range(20 * m + REST_TURNS):
         j, pull, weight = turn % m, 0.0, 0.0
         for i in range(n):
             pull, weight = pull + fields[n + i * m + j] * rate[i], weight + fields[n + i * m + j] ** 2
@@ -58,8 +64,8 @@ def seed(w: Work, number: int) -> None:
 
 
 @kernel
-def choose_least_unsafe(w: Work, own_tries: int) -> None:
-    """Set `search.best` to the action that sinks least. Among equals, take the search's last over any seed."""
+def choose_seed(w: Work) -> None:
+    """Set `search.best` to the seed that sinks least."""
     model, search = w.model, w.search
     call(model.level_values, (w.x, w.check.value, w.check.partial))
     for level in range(model.levels):
@@ -69,38 +75,53 @@ def choose_least_unsafe(w: Work, own_tries: int) -> None:
         search.steepness[level] = (
             math.sqrt(steepness) if 0 < steepness < math.inf else abs(w.check.start[level]) + 1e-300
         )
-    copy(search.rest, search.best, model.m)
-    least = math.inf
-    for k in range(model.barriers):
-        search.best_binding[k] = False
-    search.best_binding_lyapunov = False
-    for attempt in range(search.tries):
-        copy(search.tried[attempt], w.u, model.m)
-        depth = _depth(w) if all_finite(w.u, model.m) and predict(w) else math.inf
-        if depth < least * (1 + 1e-9 if attempt < own_tries else 1 - 1e-9) or (depth == 0 and attempt < own_tries):
-            least = depth
-            _keep(w)
-    _polish(w, least)
+    find_rest(w)
+    seed(w, 0)
+    _keep(w)
+    search.depth = math.inf
+    for number in range(SEEDS):
+        seed(w, number)
+        _try(w, RANKING_LAXITY, 1e-9)
 
 
 @kernel
-def _polish(w: Work, least: float) -> None:
+def choose_least_unsafe(w: Work, first: int, last: int) -> None:
+    """Replace `search.best` by any of the rows of `search.tried` that sinks less. Among equals, take the last row."""
+    copy(w.search.best, w.u, w.model.m)
+    w.search.depth = _depth(w, RANKING_LAXITY)
+    for attempt in range(first, last):
+        copy(w.search.tried[attempt], w.u, w.model.m)
+        _try(w, RANKING_LAXITY, -1e-9)
+
+
+@kernel
+def polish(w: Work) -> None:
     """Improve on `search.best` by a compass search. The safe actions may be too few for any seed to have met one."""
-    model, best, share = w.model, w.search.best, 0.25
+    model, search, share = w.model, w.search, 0.25
+    copy(search.best, w.u, model.m)
+    search.depth = _depth(w, 1.0)
     for _ in range(POLISH_ROUNDS):
-        if not (0 < least < math.inf and share > FINEST_SHARE):
+        if not (search.depth < math.inf and share > FINEST_SHARE):
             return
-        before = least
+        improved = False
         for side in range(2 * model.m):
             j = side >> 1
-            copy(best, w.u, model.m)
+            copy(search.best, w.u, model.m)
             w.u[j] += (-share if side & 1 else share) * model.input_scale[j]
             make_executable(model, w.u)
-            depth = _depth(w) if w.u[j] != best[j] and predict(w) else math.inf
-            if depth < least * (1 - 1e-9):
-                least = depth
-                _keep(w)
-        share *= 1.0 if least < before else 0.5
+            improved |= w.u[j] != search.best[j] and _try(w, 1.0, 1e-9)
+        share *= 1.0 if improved else 0.5
+
+
+@kernel
+def _try(w: Work, laxity: float, gain: float) -> bool:
+    """Keep `w.u` if it sinks less than `search.best`, by the share `gain`. Return whether it does."""
+    depth, least = _depth(w, laxity), w.search.depth
+    if not (depth < math.inf and (least == math.inf or depth <= least - gain * abs(least) - 1e-300 * gain)):
+        return False
+    w.search.depth = depth
+    _keep(w)
+    return True
 
 
 @inlined
@@ -108,20 +129,47 @@ def _keep(w: Work) -> None:
     copy(w.u, w.search.best, w.model.m)
     for k in range(w.model.barriers):
         w.search.best_binding[k] = w.search.binding[k]
+    w.search.best_binding_lyapunov = False
 
 
 @kernel
-def _depth(w: Work) -> float:
-    """Return how far the predicted step sinks below the floors, in the units of the state. Mark those that it does."""
+def _depth(w: Work, laxity: float) -> float:
+    """Return how far the step under `w.u` sinks below the floors, in the units of the state. Mark those that it does.
+
+    If it sinks at no sample, the result is minus the gentlest slope from a floor up to a margin.
+    """
     model, check = w.model, w.check
-    total = 0.0
+    if not (all_finite(w.u, model.m) and predict(w, laxity)):
+        return math.inf
+    total, rise = 0.0, math.inf
     for k in range(model.barriers):
         w.search.binding[k] = False
-    for sample in range(SAMPLES):
-        measure_margins(w, (sample + 1) / SAMPLES)
+    for sample in range(SAMPLES + 1):
+        phase = max(sample / SAMPLES, EARLY)
+        measure_margins(w, phase)
         for level in range(model.levels):
             floor = check.floor[level]
-            if floor > -math.inf and not check.margin[level] >= floor:
-                total += (floor - check.margin[level]) / w.search.steepness[level] * (RECOVERY_WEIGHT if floor else 1.0)
-                w.search.binding[model.level_barrier[level]] = True
-    return total
+            if floor > -math.inf:
+                room = (check.margin[level] - floor) / w.search.steepness[level]
+                rise = min(rise, room / phase)
+                if not room >= 0:
+                    total -= room * (RECOVERY_WEIGHT if floor else 1.0)
+                    w.search.binding[model.level_barrier[level]] = True
+    return -rise if total == 0 else total if total > 0 else math.inf
+
+
+@kernel
+def check_is_the_obstacle(w: Work) -> bool:
+    """Return whether the action last assessed failed for want of a tube, or only by a tube that may be far too wide."""
+    model, check = w.model, w.check
+    if not check.predicted:
+        return True
+    wide = w.tube.loose
+    for i in range(model.n):
+        wide |= radius(w, i, 1.0) > WIDE * model.disturbance[i] * w.dt > 0
+    for sample in range(SAMPLES if wide else 0):
+        measure_margins(w, (sample + 1) / SAMPLES)
+        for level in range(model.levels):
+            doubt = check.value[level] - check.margin[level] if w.tube.loose and not model.disturbed else 0.0
+            wide &= not check.value[level] + doubt < check.floor[level]
+    return wide

@@ -1,82 +1,122 @@
 """Predict a held step as a piecewise cubic, with a tube around it that holds the real state.
 
-Time is measured by the phase τ from 0 to 1. The exact flow is integrated by the Dormand–Prince pair, whose two error
-terms widen the tube. The Euler rules jump, and their path is the straight segment between the two states.
+Time is measured by the phase τ from 0 to 1. The exact flow is integrated by the Dormand–Prince pair, on as many pieces
+as it takes to make the tube narrow. The Euler rules jump, and their path is the segment between the two states.
 """
 
 import math
 
 from safe_shield.filters.qp.kernel.curve import cubic, locate
-from safe_shield.filters.qp.kernel.features import bound_unresolved, probe_defect, widest_gauge
 from safe_shield.filters.qp.kernel.records import EXACT_FLOW, MAX_PIECES, SEMI_IMPLICIT, Work
-from safe_shield.filters.qp.kernel.tube import NUDGE, pass_down, spread_disturbance
+from safe_shield.filters.qp.kernel.sampling import sample_defect
+from safe_shield.filters.qp.kernel.tube import NUDGE, cover_flow, cover_jump, pass_down
 from safe_shield.filters.qp.kernel.vectors import all_finite, copy
 from safe_shield.native.jit import call, inlined, kernel
 from safe_shield.native.structs import Vector
 
 NODES = MAX_PIECES + 1
-ACCURACY = 2e-5  # Sub-step until the error is this share of the motion. The error counts in the tube either way.
-CREDIBLE = 1e-2  # Beyond this share of a state's own motion, the error estimate itself is not to be trusted.
+# These choose the number of pieces, and so how much room the check wastes. Whatever error is left counts in the tube.
+ACCURACY = 2e-5  # The integrator's estimated error, as a share of the fastest state's motion.
+TIGHTNESS = 2.5e-4  # The bound on that error, likewise.
+OWN_SHARE = 1e-2  # Either of them, as a share of each state's own motion.
+FEWEST_IF_LOOSE = 16  # With this many pieces, more are added only while they
+WORTH_WHILE = 0.7  # leave less than this share of the tube's excess.
 
 
 @kernel
-def predict(w: Work) -> bool:
-    """Predict path 0 and its tube for the action `w.u`. If that cannot be done, return False, and the end is NaN."""
-    if _predict(w):
-        return True
-    for i in range(w.model.n):
-        w.path.end[i] = math.nan
-    return False
+def predict(w: Work, laxity: float) -> bool:
+    """Predict path 0 and its tube for the action `w.u`. Return False if there is no tube.
+
+    The tube is as sound with any `laxity`, which multiplies the errors that are accepted in it.
+    """
+    model, path = w.model, w.path
+    path.pieces, path.duration, path.frequency, w.tube.loose = 1, w.dt, 1 / w.dt, False
+    for j in range(model.m):
+        path.action[j, 0] = path.action[j, 1] = w.u[j]
+    if model.integrator == EXACT_FLOW:
+        return _predict_flow(w, laxity)
+    _integrate(w, w.u, 0)
+    return _measure_path(w) and cover_jump(w)
 
 
 @inlined
-def _predict(w: Work) -> bool:
-    model, path, n = w.model, w.path, w.model.n
-    path.pieces, path.rough = 1, False
+def _predict_flow(w: Work, laxity: float) -> bool:
+    path, looseness = w.path, math.inf
     while True:
         _integrate(w, w.u, 0)
-        if model.integrator != EXACT_FLOW:
-            break
-        coarseness = _coarseness(w)
-        if coarseness <= 1 and model.gauges:
-            coarseness = widest_gauge(w) ** 3
-        if coarseness <= 1:
-            break
-        if path.pieces == MAX_PIECES:
-            _integrate_roughly(w)
-            break
-        wanted = path.pieces * (coarseness ** (1 / 3) if coarseness < 1e3 else 10.0)
-        while path.pieces < min(wanted, MAX_PIECES):
-            path.pieces *= 2
-    shift, slope = path.shift[path.pieces], path.slope[0]
-    for i in range(n):
-        path.end[i] = w.x[i] + shift[i]
-        still = shift[i] == 0 and slope[i] == 0 and path.drift[i] == 0  # Adding nothing rounds nothing.
-        path.resolution[i] = 0.0 if still else model.state_resolution * (abs(w.x[i]) + abs(shift[i]))
-        path.resolution[i] += model.action_resolution * abs(slope[i] - path.drift[i]) * w.dt
+        finite, finest = _measure_path(w), path.pieces == MAX_PIECES
+        coarseness = _coarseness(w) if finite else math.inf
+        if coarseness > laxity and not finest:
+            _refine(w, min((coarseness / laxity) ** (1 / 3), 10.0))
+            continue
+        covered, before = finite and cover_flow(w), looseness
+        looseness = _looseness(w) if covered else math.inf
+        futile = covered and path.pieces >= FEWEST_IF_LOOSE and looseness > WORTH_WHILE * before
+        if looseness <= laxity or finest or futile:
+            w.tube.loose = looseness > laxity
+            return covered
+        _refine(w, min(math.sqrt(looseness / laxity), 4.0))
+
+
+@inlined
+def _refine(w: Work, factor: float) -> None:
+    """Multiply the pieces by a power of two that is at least `factor`."""
+    path, wanted = w.path, min(w.path.pieces * max(factor, 2.0), MAX_PIECES)
+    while path.pieces < wanted:
+        path.pieces, path.duration, path.frequency = 2 * path.pieces, path.duration / 2, 2 * path.frequency
+
+
+@inlined
+def _measure_path(w: Work) -> bool:
+    """Set the path's end, pace and resolution. Return whether they are finite."""
+    model, path = w.model, w.path
+    for i in range(model.n):
+        pace = reach = 0.0
+        for node in range(path.pieces + 1):
+            pace, reach = max(pace, abs(path.slope[node, i])), max(reach, abs(path.shift[node, i]))
+        path.pace[i], path.end[i] = pace, w.x[i] + path.shift[path.pieces, i]
+        still = reach == 0 and pace == 0 and path.drift[i] == 0  # Adding nothing rounds nothing.
+        path.resolution[i] = 0.0 if still else model.state_resolution * (abs(w.x[i]) + reach)
+        path.resolution[i] += model.action_resolution * abs(path.slope[0, i] - path.drift[i]) * w.dt
     if model.integrator == SEMI_IMPLICIT:
         pass_down(w, path.resolution)
-    for i in range(n):
-        path.noise[i] += path.resolution[i] / w.dt
-        path.push[i] = path.growth[i] = 0.0
-    if not (all_finite(path.end, n) and all_finite(path.noise, n) and all_finite(path.offset, n)):
-        return False
-    return not (model.disturbed or path.rough) or spread_disturbance(w)
+    return all_finite(path.end, model.n) and all_finite(path.slope[path.pieces], model.n)
 
 
-@kernel
-def _integrate_roughly(w: Work) -> None:
-    """Integrate again, and bound the error of each piece whose estimate is not credible by the range of its rates."""
+@inlined
+def _coarseness(w: Work) -> float:
+    """Return the integrator's estimated error over what is allowed."""
     path = w.path
+    fastest = largest = worst = 0.0
     for i in range(w.model.n):
-        travel = 0.0
-        for node in range(path.pieces):
-            travel += abs(path.shift[node + 1, i] - path.shift[node, i])
-        path.credible[i] = CREDIBLE * travel / w.dt
-    path.rough = True
-    _integrate(w, w.u, 0)
-    if w.model.gauges:
-        bound_unresolved(w)
+        error = 0.0
+        for piece in range(path.pieces):
+            if not path.defect[piece, i] < math.inf:
+                return math.inf
+            error = max(error, path.defect[piece, i])
+        error -= 1e-13 * (abs(path.drift[i]) + abs(w.x[i]) / w.dt)  # Sub-steps do not cure rounding.
+        worst = max(worst, _excess(error, OWN_SHARE * path.pace[i]))
+        fastest, largest = max(fastest, path.pace[i]), max(largest, error)
+    return max(worst, _excess(largest, ACCURACY * fastest))
+
+
+@inlined
+def _looseness(w: Work) -> float:
+    """Return the width that the check's own errors give the tube, over what is allowed."""
+    model, path, tube = w.model, w.path, w.tube
+    farthest = largest = rounding = worst = 0.0
+    for i in range(model.n):
+        motion = (path.pace[i] + model.disturbance[i]) * w.dt
+        worst = max(worst, _excess(tube.error[i] - path.resolution[i], OWN_SHARE * motion))
+        largest = max(largest, tube.error[i], 0.0 if model.disturbed else tube.radius[path.pieces, i])
+        farthest, rounding = max(farthest, motion), max(rounding, path.resolution[i])
+    return max(worst, _excess(largest, TIGHTNESS * farthest + 10 * rounding))
+
+
+@inlined
+def _excess(error: float, allowed: float) -> float:
+    """Return how many times too large an error is, or 0 if it is not."""
+    return error / (allowed + 1e-300) if error > allowed else 0.0
 
 
 @inlined
@@ -86,12 +126,12 @@ def _integrate(w: Work, u: Vector, first: int) -> None:
     call(w.model.flow, (w.x, u, path.slope[first]))
     if first == 0:
         for i in range(w.model.n):
-            path.noise[i] = path.end_error[i] = path.offset[i] = 0.0
+            path.end_error[i] = 0.0
     if w.model.integrator == EXACT_FLOW:
         for piece in range(path.pieces):
             _dormand_prince(w, u, first + piece, first == 0)
             if first == 0 and w.model.needs_fields:
-                probe_defect(w, piece)
+                sample_defect(w, piece)
     else:
         _jump(w, first)
 
@@ -108,9 +148,9 @@ def _jump(w: Work, first: int) -> None:
 
 @kernel
 def _dormand_prince(w: Work, u: Vector, node: int, estimate: bool) -> None:
-    """Advance from `node` to the next one. With `estimate`, add this piece's errors to the tube."""
+    """Advance from `node` to the next one. With `estimate`, estimate this piece's defect."""
     path, n, flow = w.path, w.model.n, w.model.flow
-    h, x, y, start, end = w.dt / path.pieces, w.x, path.point, path.shift[node], path.shift[node + 1]
+    h, x, y, start, end = path.duration, w.x, path.point, path.shift[node], path.shift[node + 1]
     k1, k7, stage = path.slope[node], path.slope[node + 1], path.stage
     k2, k3, k4, k5, k6 = stage[0], stage[1], stage[2], stage[3], stage[4]
     for i in range(n):
@@ -142,33 +182,8 @@ def _dormand_prince(w: Work, u: Vector, node: int, estimate: bool) -> None:
             # The pair's quartic interpolant differs from the cubic by h·θ²(1 − θ)²·bulge, less than h·θ·bulge/6.
             bulge = 87487479700 / 32700410799 * d3 - 10690763975 / 1880347072 * d4 + 701980252875 / 199316789632 * d5
             bulge += -1453857185 / 822651844 * d6 + 69997945 / 29380423 * d7
-            error = 2 * step_error + abs(bulge) / 4
-            if path.rough and error > path.credible[i]:
-                d2 = k2[i] - k1[i]
-                path.offset[i] += 2 * h * (max(0.0, d2, d3, d4, d5, d6, d7) - min(0.0, d2, d3, d4, d5, d6, d7))
-            elif not error <= path.noise[i]:
-                path.noise[i] = error
+            path.defect[node, i] = 2 * step_error + abs(bulge) / 4
             path.end_error[i] += h * step_error
-
-
-@inlined
-def _coarseness(w: Work) -> float:
-    """Return the estimated error over what is allowed."""
-    path, n = w.path, w.model.n
-    if not (all_finite(path.noise, n) and all_finite(path.shift[path.pieces], n)):
-        return math.inf
-    fastest = error = worst = 0.0
-    for i in range(n):
-        speed = 0.0
-        for node in range(path.pieces + 1):
-            speed = max(speed, abs(path.slope[node, i]))
-        noise = path.noise[i] - 1e-13 * (abs(path.drift[i]) + abs(w.x[i]) / w.dt)  # Sub-steps do not cure rounding.
-        if noise > CREDIBLE * speed:
-            worst = max(worst, noise / (CREDIBLE * speed + 1e-300))
-        fastest, error = max(fastest, speed), max(error, noise)
-    if error > ACCURACY * fastest and path.pieces < MAX_PIECES:
-        worst = max(worst, error / (ACCURACY * fastest + 1e-300))
-    return worst
 
 
 @kernel

@@ -21,7 +21,6 @@ DONE, NOTEWORTHY, BAD_STATE, BAD_ACTION, BAD_MODEL, SOLVER_FAILED = range(6)
 
 MAX_PIECES = 256  # Sub-steps of one prediction.
 MAX_ROUNDS = 24  # Linearisations in one search.
-SEEDS = 24  # Actions tried across the limits when the search finds nothing safe.
 
 
 class Model(Struct):
@@ -38,11 +37,11 @@ class Model(Struct):
     first_partial: Indices  # Likewise a level owns its non-zero partial derivatives,
     partial_state: Indices  # and the state that each is taken by.
     flow: int  # (x, u) → ẋ
-    gauges: int  # How many features of the dynamics a sub-step has to resolve,
-    featured: Flags  # and the states whose rates have one.
-    gauge_bounds: int  # box → intervals of their gauges
-    flow_bounds: int  # (box, u's box) → intervals of ẋ
-    coupling_bounds: int  # (box, u's box) → intervals of ∂ẋ/∂x, column by column; or 0.
+    rate_bounds: int  # (box, u's box) → intervals of ẋ, or 0 for a callable
+    slope_bounds: int  # (box, u's box) → intervals of the entries of ∂ẋ/∂x that are not always zero
+    first_slope: Indices  # Each state's rate owns its entries, as a level owns its partials,
+    slope_state: Indices  # and the state that each is taken by.
+    linear: bool  # Whether ∂ẋ/∂x is the same at every state.
     fields: int  # x → f, g
     needs_fields: bool  # Whether `conditions` reads f and g, or has them in its formulas.
     conditions: int  # (x, fields) → the arrays of `Conditions`
@@ -133,29 +132,41 @@ class Path(Struct):
     """Predicted steps as piecewise cubics: path 0 for the action, and path j + 1 with input j nudged."""
 
     pieces: int
-    shift: Matrix  # x − x(0) at the nodes; path p starts at row p·(MAX_PIECES + 1).
-    slope: Matrix
-    stage: Matrix
+    duration: float  # Of one piece,
+    frequency: float  # and its inverse.
+    shift: Matrix  # (nodes, n): x − x(0); path p starts at row p·(MAX_PIECES + 1).
+    slope: Matrix  # (nodes, n): ẋ
+    defect: Matrix  # (pieces, n): the most by which path 0's own rate differs from the dynamics.
+    stage: Matrix  # (5, n): the integrator's inner rates.
     point: Vector
     drift: Vector  # ẋ with no input.
+    pace: Vector  # The largest |ẋ| at any node.
     nudged: Vector
     nudge: Vector
     end: Vector
-    end_error: Vector
+    end_error: Vector  # An estimate, which only V's condition uses.
     resolution: Vector  # What rounding may move the end by.
-    rough: bool  # Whether the finest sub-steps were too coarse, as at a jump in the dynamics.
-    credible: Vector  # Then a piece with a larger error than this adds to the offset, not to the noise.
-    offset: Vector  # The real state lies within offset + t·(noise + push + t·growth) of the path at time t.
-    noise: Vector
-    push: Vector
-    growth: Vector
-    box: Matrix  # Intervals: of a stretch of the path, of its change over that stretch, and of the action.
-    speed: Matrix
-    action: Matrix
-    bounds: Matrix  # What the model's interval functions return.
-    guess: Vector  # The radius over which the coupling was measured.
-    coupling: Matrix
-    term: Matrix
+    box: Matrix  # (n, 2): bounds on a stretch of the path,
+    change: Matrix  # (n, 2): on its rate times the stretch's duration,
+    action: Matrix  # (m, 2): and on the action.
+
+
+class Tube(Struct):
+    """How far the real state can be from path 0: radius + s·(widening + s·curvature), a time s into a piece."""
+
+    radius: Matrix  # (pieces + 1, n)
+    widening: Matrix  # (pieces, n)
+    curvature: Matrix  # (pieces, n)
+    error: Vector  # The width that the check's own errors add over the step, before the flow grows it.
+    loose: bool  # Whether that is more than sub-steps could cure.
+    guess: Vector  # The radius over which the following hold, for one piece.
+    rates: Matrix  # (n, 2): bounds on ẋ
+    slopes: Matrix  # (entries, 2): bounds on ∂ẋ/∂x
+    coupling: Vector  # (entries): how fast a deviation of one state can drive another's.
+    forcing: Vector  # What drives each deviation besides, without the disturbance.
+    steep: Flags  # The states by which some slope has no useful bound,
+    ranged: Flags  # and those whose rate has such a slope.
+    samples: Matrix  # (2, n): a callable's rates at two points.
 
 
 class Check(Struct):
@@ -167,7 +178,8 @@ class Check(Struct):
     value: Vector
     partial: Vector
     margin: Vector
-    radius: Vector
+    radius: Vector  # The tube's, at the end of a stretch
+    radius_before: Vector  # and at its start.
     value_bounds: Matrix
     partial_bounds: Matrix
     failed: Flags
@@ -216,6 +228,8 @@ class Search(Struct):
     tried: Matrix
     tries: int
     rest: Vector
+    nominal: Vector  # The policy's action, while another stands in for it.
+    depth: float  # How far `best` sinks, as long as nothing safe is found.
     steepness: Vector
 
 
@@ -226,6 +240,7 @@ class Work(Struct):
     conditions: Conditions
     program: Program
     path: Path
+    tube: Tube
     check: Check
     search: Search
     dt: float
@@ -260,6 +275,7 @@ class Request(Struct):
     status: Codes
     intervened: Flags
     correction: Vector
+    hindered: Flags  # Whether the check itself, rather than a barrier, held the action back.
     fault: Indices  # The row that an error concerns.
     skipped: Flags
     supervised: bool  # Whether the following are in use.

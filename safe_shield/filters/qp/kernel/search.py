@@ -7,11 +7,11 @@ import math
 
 from safe_shield.filters.qp.kernel.check import assess, foresee
 from safe_shield.filters.qp.kernel.cuts import CLEARANCE, update_cuts
-from safe_shield.filters.qp.kernel.last_resort import choose_least_unsafe, find_rest, seed
+from safe_shield.filters.qp.kernel.last_resort import SEEDS, choose_least_unsafe, choose_seed, find_rest, polish, seed
 from safe_shield.filters.qp.kernel.lyapunov_model import modelled_change
 from safe_shield.filters.qp.kernel.predict import predict_nudged
 from safe_shield.filters.qp.kernel.proposal import GAP, begin_proposals, cost, propose
-from safe_shield.filters.qp.kernel.records import MAX_ROUNDS, SEEDS, Work
+from safe_shield.filters.qp.kernel.records import MAX_ROUNDS, Work
 from safe_shield.filters.qp.kernel.vectors import copy, dot, make_executable
 from safe_shield.native.jit import inlined, kernel
 
@@ -34,22 +34,63 @@ def search_action(w: Work) -> bool:
     if search.found and search.best_excess > 0 and not from_rest:  # Curved dynamics may have led to the wrong basin.
         current = _descend_from_rest(w)
     elif not search.found:
-        own_tries = search.tries
-        find_rest(w)
-        for number in range(SEEDS):
-            seed(w, number)
-            assess(w)
-            _record(w)
-        if not search.found:
-            choose_least_unsafe(w, own_tries)
-        copy(search.best, w.u, model.m)
-        assess(w)
-        current = not w.check.safe or _descend(w)
+        current = not _search_everywhere(w) or _descend_from_nearest(w)
     if not current:
         copy(search.best, w.u, model.m)
         foresee(w)
     _report(w)
     return search.found
+
+
+@kernel
+def _search_everywhere(w: Work) -> bool:
+    """Look for any safe action, without regard to the nominal one or to V, and leave it in `search.best`.
+
+    If there is none, `w.u` is the least unsafe of all that were tried, and its step is assessed.
+    """
+    model, search = w.model, w.search
+    own_tries, stabilise = search.tries, w.stabilise
+    copy(w.nominal, search.nominal, model.m)
+    choose_seed(w)
+    copy(search.best, w.nominal, model.m)
+    w.stabilise = False
+    if not _best_is_safe(w):
+        _descend(w)
+    w.stabilise = stabilise
+    copy(search.nominal, w.nominal, model.m)
+    if search.found:
+        return True
+    choose_least_unsafe(w, own_tries, search.tries)
+    polish(w)
+    if _best_is_safe(w):
+        return True
+    choose_least_unsafe(w, 0, own_tries)  # These keep what the policy wanted, where that does no harm.
+    return _best_is_safe(w)
+
+
+@kernel
+def _descend_from_nearest(w: Work) -> bool:
+    """Turn toward the nominal action again, from the safe action just found or from a safe seed that is nearer."""
+    search = w.search
+    copy(search.best, w.u, w.model.m)
+    search.found = False
+    assess(w)
+    _record(w)
+    for number in range(SEEDS):
+        seed(w, number)
+        assess(w)
+        _record(w)
+    copy(search.best, w.u, w.model.m)
+    assess(w)
+    return _descend(w)
+
+
+@kernel
+def _best_is_safe(w: Work) -> bool:
+    copy(w.search.best, w.u, w.model.m)
+    assess(w)
+    w.search.found = w.check.safe
+    return w.check.safe
 
 
 @kernel

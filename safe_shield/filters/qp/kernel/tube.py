@@ -1,17 +1,35 @@
-"""The tube around a predicted path: how far an error or a disturbance can carry the real state from it."""
+"""The tube around a predicted path: how far its defect, rounding and a disturbance can carry the real state from it.
 
-import math
+The radius r keeps ṙ ≥ coupling·r + forcing + D, so whatever enters the tube grows with the flow. The coupling has to
+hold over the whole tube. So on each piece a radius is guessed, and accepted once the tube that follows lies within it.
+"""
 
-from safe_shield.filters.qp.kernel.curve import enclose
-from safe_shield.filters.qp.kernel.features import enclose_action
-from safe_shield.filters.qp.kernel.records import EXACT_FLOW, SEMI_IMPLICIT, Work
-from safe_shield.filters.qp.kernel.vectors import all_finite, copy
+from safe_shield.filters.qp.kernel.coupling import bound_coupling, worst_slope
+from safe_shield.filters.qp.kernel.curve import locate
+from safe_shield.filters.qp.kernel.defect import bound_defect
+from safe_shield.filters.qp.kernel.records import MAX_PIECES, SEMI_IMPLICIT, Work
+from safe_shield.filters.qp.kernel.sampling import sample_coupling
+from safe_shield.filters.qp.kernel.vectors import all_finite
 from safe_shield.native.jit import call, inlined, kernel
 from safe_shield.native.structs import Vector
 
 NUDGE = 1e-5  # The relative step of the finite differences.
 HEADROOM = 1.25  # A guess of the radius is this much wider than the last tube.
-GUESSES = 12
+LEEWAY = 0.05  # The first guess also has this share of the piece's own motion, which spares most pieces a second.
+THINNEST = 1e-30  # A guess has some width even at rest, since a root or a jump can carry the state off from there.
+GUESSES = 24  # From the thinnest guess, a square root takes about ten.
+SWEEPS = 5  # Beyond one for each state. More are needed only if a deviation grows several times over on one piece.
+OVERSHOOT = 1.1  # The sweeps step this far past what is needed, so that they end.
+
+
+@inlined
+def radius(w: Work, i: int, phase: float) -> float:
+    """Return how far state i may be from the path. Within a piece, this is convex in the phase."""
+    tube = w.tube
+    piece, theta = locate(w, phase)
+    time = theta * w.path.duration
+    grown = tube.radius[piece, i] + time * (tube.widening[piece, i] + time * tube.curvature[piece, i])
+    return grown + phase * w.path.resolution[i]
 
 
 @kernel
@@ -24,119 +42,119 @@ def pass_down(w: Work, rates: Vector) -> None:
             rates[i] += w.dt * rates[source[i]]
 
 
-@kernel
-def spread_disturbance(w: Work) -> bool:
-    """Widen the tube by the disturbance. Return False if no width is enough.
-
-    For the exact flow, the radius solves ṙ = |∂ẋ/∂x|·r + D from r = offset. The coupling has to hold over the whole
-    tube, so a radius is guessed, and accepted once the tube that follows from it lies within it.
-    """
-    model, path, n = w.model, w.path, w.model.n
-    copy(model.disturbance, path.push, n)
+@inlined
+def cover_jump(w: Work) -> bool:
+    """Set the tube of an Euler rule, which takes the rate at a state that is known up to its rounding."""
+    model, path, tube = w.model, w.path, w.tube
+    if model.rate_bounds:
+        for i in range(model.n):
+            rounding = min(path.resolution[i], model.state_resolution * abs(w.x[i]))
+            path.box[i, 0], path.box[i, 1] = w.x[i] - rounding, w.x[i] + rounding
+        call(model.rate_bounds, (path.box, path.action, tube.rates))
+    for i in range(model.n):
+        doubt = tube.rates[i, 1] - tube.rates[i, 0] if model.rate_bounds else 0.0
+        tube.error[i], tube.widening[0, i] = w.dt * doubt, doubt + model.disturbance[i]
     if model.integrator == SEMI_IMPLICIT:
-        pass_down(w, path.push)
-    if model.integrator != EXACT_FLOW:
-        return True
+        pass_down(w, tube.widening[0])
+    return all_finite(tube.widening[0], model.n)
+
+
+@inlined
+def cover_flow(w: Work) -> bool:
+    """Set the tube of the exact flow. Return False if no width is enough."""
+    model, path, tube = w.model, w.path, w.tube
+    if model.linear:
+        call(model.slope_bounds, (path.box, path.action, tube.slopes))
+    for i in range(model.n):
+        tube.error[i] = 0.0
+    for piece in range(path.pieces):
+        if model.rate_bounds:
+            bound_defect(w, piece)
+        if not (_cover_linear_piece(w, piece) if model.linear else _cover_piece(w, piece)):
+            return False
+        for i in range(model.n):
+            tube.error[i] += path.duration * (tube.forcing[i] if model.rate_bounds else path.defect[piece, i])
+    return all_finite(tube.radius[path.pieces], model.n)
+
+
+@inlined
+def _cover_linear_piece(w: Work, piece: int) -> bool:
+    model, tube = w.model, w.tube
+    for i in range(model.n):
+        tube.forcing[i] = w.path.defect[piece, i]
+        for e in range(model.first_slope[i], model.first_slope[i + 1]):
+            tube.coupling[e] = worst_slope(w, i, e)
+    return _grow(w, piece)
+
+
+@kernel
+def _cover_piece(w: Work, piece: int) -> bool:
+    model, path, tube = w.model, w.path, w.tube
+    h = path.duration
+    for i in range(model.n):
+        reach = tube.radius[piece, i] + h * (path.defect[piece, i] + model.disturbance[i]) + path.resolution[i]
+        least = THINNEST if model.rate_bounds else NUDGE * max(abs(w.x[i]), 1e-4)
+        motion = abs(path.shift[piece + 1, i] - path.shift[piece, i])
+        tube.guess[i] = HEADROOM * reach + LEEWAY * motion + model.state_resolution * abs(w.x[i]) + least
     for _ in range(GUESSES):
-        for i in range(n):
-            path.guess[i] = max(HEADROOM * radius(w, i, 1.0), NUDGE * abs(w.x[i]), 1e-9)
-        _measure_coupling(w)
-        if not _sum_growth(w):
+        if not all_finite(tube.guess, model.n):
+            return False
+        if model.rate_bounds:
+            bound_coupling(w, piece)
+        else:
+            sample_coupling(w, piece)
+        if not (_grow(w, piece) or (path.pieces == MAX_PIECES and _grow_from_guess(w, piece))):
             return False
         enclosed = True
-        for i in range(n):
-            enclosed &= radius(w, i, 1.0) <= path.guess[i]
+        for i in range(model.n):
+            reach = max(tube.radius[piece + 1, i], tube.radius[piece, i]) + path.resolution[i]
+            enclosed &= reach < tube.guess[i]
+            tube.guess[i] = max(tube.guess[i], HEADROOM * reach)
         if enclosed:
             return True
     return False
 
 
 @kernel
-def _sum_growth(w: Work) -> bool:
-    path, n, dt = w.path, w.model.n, w.dt
-    term, following = path.term[0], path.term[1]
+def _grow_from_guess(w: Work, piece: int) -> bool:
+    """Count all that drives the deviation outward at its guessed size. A steep slope may end within a wider guess."""
+    model, tube = w.model, w.tube
+    for i in range(model.n):
+        for e in range(model.first_slope[i], model.first_slope[i + 1]):
+            if tube.coupling[e] > 0:
+                tube.forcing[i] += tube.coupling[e] * tube.guess[model.slope_state[e]]
+                tube.coupling[e] = 0.0
+    return _grow(w, piece)
+
+
+@inlined
+def _grow(w: Work, piece: int) -> bool:
+    """Set the radius r + a·s + b·s² over a piece of length h. Return False if the piece is too long for the coupling M.
+
+    It grows fast enough if a = M·r + forcing + D, and 2b ≥ M·a + h·M·b with b ≥ 0. Rounding is a deviation too.
+    """
+    model, tube, n = w.model, w.tube, w.model.n
+    h, most_damping = w.path.duration, -w.path.frequency  # More would overshoot zero.
+    r, a, b = tube.radius[piece], tube.widening[piece], tube.curvature[piece]
     for i in range(n):
-        path.push[i] = w.model.disturbance[i]
-        for j in range(n):
-            path.push[i] += path.coupling[j, i] * path.offset[j]
-        term[i], path.growth[i] = path.push[i] / dt, 0.0
-    for order in range(2, 200):  # growth = Σ Aᵏ⁻¹·D·dtᵏ⁻²/k!
+        a[i], b[i] = tube.forcing[i] + model.disturbance[i], 0.0
+        for e in range(model.first_slope[i], model.first_slope[i + 1]):
+            j, coupling = model.slope_state[e], max(tube.coupling[e], most_damping)
+            tube.coupling[e] = coupling
+            a[i] += coupling * r[j] + max(coupling, 0.0) * w.path.resolution[j]
+    if not all_finite(a, n):
+        return False
+    for _ in range(n + SWEEPS):
         settled = True
         for i in range(n):
-            following[i] = 0.0
-            for j in range(n):
-                following[i] += path.coupling[j, i] * term[j] * dt / order
-            path.growth[i] += following[i]
-            settled &= following[i] <= 1e-9 * path.growth[i]
+            direct = indirect = 0.0
+            for e in range(model.first_slope[i], model.first_slope[i + 1]):
+                direct += tube.coupling[e] * a[model.slope_state[e]]
+                indirect += h * max(tube.coupling[e], 0.0) * b[model.slope_state[e]]
+            if not 2 * b[i] >= direct + indirect:
+                b[i], settled = (direct + OVERSHOOT * indirect) / 2, False
         if settled:
-            return all_finite(path.growth, n)
-        copy(following, term, n)
-    return False
-
-
-@kernel
-def _measure_coupling(w: Work) -> None:
-    """Set how fast a deviation of each state can push each state away: by bounds, or else by secants."""
-    model, path, n = w.model, w.path, w.model.n
-    for j in range(n):
-        for i in range(n):
-            path.coupling[j, i] = 0.0 if model.coupling_bounds else math.inf
-    if model.coupling_bounds:
-        enclose_action(w)
-        for piece in range(path.pieces):
-            _bound_coupling(w, piece)
-    for j in range(n):
-        if not all_finite(path.coupling[j], n):
-            _sample_coupling(w, j)
-
-
-@inlined
-def _bound_coupling(w: Work, piece: int) -> None:
-    path, n = w.path, w.model.n
-    enclose(w, piece, 0.0, 1.0)
-    for i in range(n):
-        path.box[i, 0] -= path.guess[i]
-        path.box[i, 1] += path.guess[i]
-    call(w.model.coupling_bounds, (path.box, path.action, path.bounds))
-    for j in range(n):
-        for i in range(n):
-            low, high = path.bounds[j * n + i, 0], path.bounds[j * n + i, 1]
-            steepest = (high if i == j else max(-low, high)) if low <= high else math.inf
-            path.coupling[j, i] = max(path.coupling[j, i], steepest)
-
-
-@kernel
-def _sample_coupling(w: Work, j: int) -> None:
-    """Fill the gaps of column j with the steepest secant to either side of some nodes, and of the end's two corners."""
-    path, n = w.path, w.model.n
-    steepest, base, rate = path.stage[0], path.stage[1], path.stage[2]
-    for i in range(n):
-        steepest[i] = 0.0
-    stride = max(path.pieces // 4, 1)
-    nodes = path.pieces // stride + 1
-    for place in range(nodes + 2):
-        node, corner = min(place, nodes - 1) * stride, 0.0 if place < nodes else 2.0 * (place - nodes) - 1
-        for i in range(n):
-            path.point[i] = w.x[i] + path.shift[node, i] + (0.0 if i == j else corner * path.guess[i])
-        copy(path.slope[node], base, n)
-        if corner:
-            call(w.model.flow, (path.point, w.u, base))
-        for side in range(2):
-            offset = path.guess[j] if side else -path.guess[j]
-            path.point[j] = w.x[j] + path.shift[node, j] + offset
-            call(w.model.flow, (path.point, w.u, rate))
             for i in range(n):
-                secant = (rate[i] - base[i]) / offset
-                secant = secant if i == j else abs(secant)
-                if secant > steepest[i]:  # Not NaN: no real state lies outside the model's domain.
-                    steepest[i] = secant
-    for i in range(n):
-        if not path.coupling[j, i] < math.inf:
-            path.coupling[j, i] = steepest[i]
-
-
-@inlined
-def radius(w: Work, i: int, phase: float) -> float:
-    """Return how far state i may be from the path."""
-    time = phase * w.dt
-    return w.path.offset[i] + time * (w.path.noise[i] + w.path.push[i] + time * w.path.growth[i])
+                tube.radius[piece + 1, i] = r[i] + h * (a[i] + h * b[i])
+            return True
+    return False
