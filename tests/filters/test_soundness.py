@@ -1,4 +1,4 @@
-"""The soundness search of benchmarks/: its judge against closed forms, and its measures against planted shields."""
+"""The soundness search of benchmarks/: its judge, its measures against planted shields, and a slice of its run."""
 
 import dataclasses
 import json
@@ -11,7 +11,7 @@ import pytest
 from benchmarks.soundness.__main__ import main
 from benchmarks.soundness.formulas import Formulas
 from benchmarks.soundness.judge import SAFE, UNDECIDED, UNSAFE, Judge
-from benchmarks.soundness.measures import faults, missed
+from benchmarks.soundness.measures import faults, measure, missed
 from benchmarks.soundness.models import TEXTBOOK, Model, random_model
 from benchmarks.soundness.steps import Trial
 from safe_shield import ControlAffineSystem
@@ -147,3 +147,15 @@ def test_a_run_resumes_after_a_cut_line_and_leaves_other_files_alone(tmp_path):
         with pytest.raises(SystemExit, match="Name a new file"):
             main(command)
         assert output.read_text() == other
+
+
+# Models that catch a tube too thin for a jump, a root or a quotient under a disturbance, or for an unstable flow.
+SEARCHING = ["clutch", "63", "116", "134", "145", "119", "339"]
+ONE_OF_EACH_FAMILY = ["arm", "0", "11", "12", "23", "4", "5", "7", "28"]
+
+
+@pytest.mark.parametrize("name", SEARCHING + ONE_OF_EACH_FAMILY)
+def test_no_step_that_is_called_safe_is_unsafe(name):
+    record = measure(faults, 150 if name in ("119", "339") else 500, name)
+    assert not record["examples"], "\n\n".join(record["examples"])
+    assert record["counts"].get("safe", 0) >= 30, "The shield gave up, so nothing was judged."
