@@ -152,12 +152,10 @@ def test_the_step_that_the_warning_suggests_is_followed():
 
 
 def test_a_step_that_is_too_long_is_named():
-    """A disturbance of 0.1 moves this spring by at most 0.1·dt/20, but the bound on it grows as e^(20·dt)."""
-    system = ControlAffineSystem(
-        ["x", "v"], ["u"], ["v", "u - 400*x"], input_low=-1, input_high=1, disturbance=[0, 0.1]
-    )
+    """Upright, and left alone for a second, this pendulum magnifies its disturbance e²⁰ times."""
+    system = ControlAffineSystem(["x", "v"], ["u"], ["v", "u + 400*x"], disturbance=[0, 0.1])
     with pytest.warns(ShieldWarning, match="the step is too long for it: dt is 1, and the dynamics change within 0.05"):
-        assert Shield(system, ["x <= 1"]).filter([0, 0], [0], 1).status == "infeasible"
+        assert Shield(system, ["x <= 1", "x >= -1"]).filter([0, 0], [0], 1).status == "infeasible"
 
 
 def test_a_crash_that_the_limits_cause_is_not_blamed_on_the_check():

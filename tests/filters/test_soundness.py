@@ -158,4 +158,5 @@ ONE_OF_EACH_FAMILY = ["arm", "0", "11", "12", "23", "4", "5", "7", "28"]
 def test_no_step_that_is_called_safe_is_unsafe(name):
     record = measure(faults, 150 if name in ("119", "339") else 500, name)
     assert not record["examples"], "\n\n".join(record["examples"])
-    assert record["counts"].get("safe", 0) >= 30, "The shield gave up, so nothing was judged."
+    if name != "339":  # Five wide swings over an unstable point in one step: too long a step for any action to pass.
+        assert record["counts"].get("safe", 0) >= 30, "The shield gave up, so nothing was judged."

@@ -104,3 +104,22 @@ def test_an_euler_step_allows_for_either_side_of_a_jump_within_rounding():
     result = Shield(system, ["v <= 1"], alpha="1e3*b").filter([0.999, 0.999 - 1e-15], [3], 0.1)
     assert result.status == "adjusted"
     assert 0.999 + 0.1 * (result.action[0] + 1) <= 1
+
+
+@pytest.mark.parametrize("symbolic", [True, False])
+@pytest.mark.parametrize("bound", [0, 0.5])
+def test_a_fast_spring_does_not_swell_the_tube(bound, symbolic):
+    """Three swings a step. From x = 0.5 the swing stays 0.5, and resonance adds at most bound·dt/ω = 0.025."""
+    options = {"disturbance": [bound, 0]}
+    formulas = limited(["v", "x"], ["u - 400*x", "v"], 1, **options)
+    system = formulas if symbolic else sampled(["v", "x"], lambda y: [-400 * y[1], y[0]], 1, **options)
+    for start in (0, 0.5):
+        result = Shield(system, ["x <= 0.6"], chain_gains=1000, alpha="1e3*b").filter([0, start], [0], 1)
+        assert (result.status, result.intervened) == ("ok", False)
+
+
+def test_resonance_with_the_disturbance_is_allowed_for():
+    """Pushed in step with its swing for three periods, the spring reaches 12·bound/ω² = 0.015."""
+    system = limited(["v", "x"], ["u - 400*x", "v"], 1e-9, disturbance=[0.5, 0])
+    shields = [Shield(system, [f"x <= {limit}"], chain_gains=1e4, alpha="1e3*b") for limit in (0.0149, 0.03)]
+    assert [shield.filter([0, 0], [0], 0.3 * math.pi).status for shield in shields] == ["infeasible", "ok"]

@@ -5,8 +5,10 @@ from typing import Any
 from safe_shield.filters.qp.kernel.records import (
     MAX_PIECES,
     MAX_ROUNDS,
+    MOST_TURNED,
     Check,
     Conditions,
+    Ellipsoid,
     Model,
     Path,
     Program,
@@ -58,6 +60,8 @@ def new_work(model: Model) -> Work:
             "samples": (2, n),
         },
     )
+    turned = min(n, MOST_TURNED)
+    ellipsoid = allocate(Ellipsoid, {"shape linear flow product": (turned, turned), "remainder push following": turned})
     check = allocate(
         Check,
         {
@@ -88,7 +92,7 @@ def new_work(model: Model) -> Work:
     program = _new_program(m, rows=barriers + cuts + 2 * m, soft=barriers + 2 * levels + 2)
     shapes = {"x": n, "nominal u": m, "slack cbf_active": barriers}
     parts = {"conditions": conditions, "program": program, "path": path, "tube": tube, "check": check, "search": search}
-    return allocate(Work, shapes, model=model, **parts)
+    return allocate(Work, shapes, model=model, ellipsoid=ellipsoid, **parts)
 
 
 def _new_program(m: int, rows: int, soft: int) -> Program:

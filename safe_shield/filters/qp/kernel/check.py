@@ -9,7 +9,7 @@ import math
 from safe_shield.filters.qp.kernel.curve import cubic, enclose, locate, widen
 from safe_shield.filters.qp.kernel.predict import predict
 from safe_shield.filters.qp.kernel.records import Work
-from safe_shield.filters.qp.kernel.tube import radius
+from safe_shield.filters.qp.kernel.tube import radius, radius_on_piece
 from safe_shield.filters.qp.kernel.vectors import copy
 from safe_shield.native.jit import call, inlined, kernel
 
@@ -141,7 +141,7 @@ def _prove_stretch(w: Work, piece: int, theta: float, phase: float, until: float
     model, check = w.model, w.check
     enclose(w, piece, theta, (until - phase) * w.path.pieces)
     for i in range(model.n):
-        check.radius_before[i] = radius(w, i, phase)
+        check.radius_before[i] = radius_on_piece(w, i, piece, phase)
         widen(w, i, max(check.radius[i], check.radius_before[i]))
     call(model.level_bounds, (w.path.box, check.value_bounds, check.partial_bounds))
     proved = True

@@ -19,6 +19,7 @@ NODES = MAX_PIECES + 1
 ACCURACY = 2e-5  # The integrator's estimated error, as a share of the fastest state's motion.
 TIGHTNESS = 2.5e-4  # The bound on that error, likewise.
 OWN_SHARE = 1e-2  # Either of them, as a share of each state's own motion.
+TURN = 0.25  # The share by which the tube may swell on one piece, only because the flow turns it.
 FEWEST_IF_LOOSE = 16  # With this many pieces, more are added only while they
 WORTH_WHILE = 0.7  # leave less than this share of the tube's excess.
 
@@ -104,7 +105,8 @@ def _coarseness(w: Work) -> float:
 def _looseness(w: Work) -> float:
     """Return the width that the check's own errors give the tube, over what is allowed."""
     model, path, tube = w.model, w.path, w.tube
-    farthest = largest = rounding = worst = 0.0
+    farthest = largest = rounding = 0.0
+    worst = _excess(w.ellipsoid.gain - 1, TURN)
     for i in range(model.n):
         motion = (path.pace[i] + model.disturbance[i]) * w.dt
         worst = max(worst, _excess(tube.error[i] - path.resolution[i], OWN_SHARE * motion))

@@ -20,6 +20,7 @@ EXACT_FLOW, EULER, SEMI_IMPLICIT = range(3)
 DONE, NOTEWORTHY, BAD_STATE, BAD_ACTION, BAD_MODEL, SOLVER_FAILED = range(6)
 
 MAX_PIECES = 256  # Sub-steps of one prediction.
+MOST_TURNED = 16  # The tube is narrowed by an ellipsoid for up to this many states. Its cost grows as their cube.
 MAX_ROUNDS = 24  # Linearisations in one search.
 
 
@@ -169,6 +170,19 @@ class Tube(Struct):
     samples: Matrix  # (2, n): a callable's rates at two points.
 
 
+class Ellipsoid(Struct):
+    """A second bound on the deviation e at the latest node: (v·e)² ≤ vᵀ·shape·v in every direction v."""
+
+    shape: Matrix  # (n, n), as are the next three.
+    linear: Matrix  # A piece's duration times its mean ∂ẋ/∂x,
+    flow: Matrix  # and the first terms of that matrix's exponential.
+    product: Matrix
+    remainder: Vector  # What those leave out of the deviation at the piece's end.
+    push: Vector
+    following: Vector
+    gain: float  # How many times narrower than the box it was there.
+
+
 class Check(Struct):
     """The conditions of the held step, and how the last action fared."""
 
@@ -241,6 +255,7 @@ class Work(Struct):
     program: Program
     path: Path
     tube: Tube
+    ellipsoid: Ellipsoid
     check: Check
     search: Search
     dt: float

@@ -4,10 +4,12 @@ The radius r keeps ṙ ≥ coupling·r + forcing + D, so whatever enters the tub
 hold over the whole tube. So on each piece a radius is guessed, and accepted once the tube that follows lies within it.
 """
 
+import math
+
 from safe_shield.filters.qp.kernel.coupling import bound_coupling, worst_slope
-from safe_shield.filters.qp.kernel.curve import locate
 from safe_shield.filters.qp.kernel.defect import bound_defect
-from safe_shield.filters.qp.kernel.records import MAX_PIECES, SEMI_IMPLICIT, Work
+from safe_shield.filters.qp.kernel.ellipsoid import narrow_by_ellipsoid
+from safe_shield.filters.qp.kernel.records import MAX_PIECES, MOST_TURNED, SEMI_IMPLICIT, Work
 from safe_shield.filters.qp.kernel.sampling import sample_coupling
 from safe_shield.filters.qp.kernel.vectors import all_finite
 from safe_shield.native.jit import call, inlined, kernel
@@ -19,15 +21,21 @@ LEEWAY = 0.05  # The first guess also has this share of the piece's own motion, 
 THINNEST = 1e-30  # A guess has some width even at rest, since a root or a jump can carry the state off from there.
 GUESSES = 24  # From the thinnest guess, a square root takes about ten.
 SWEEPS = 5  # Beyond one for each state. More are needed only if a deviation grows several times over on one piece.
+FEWEST_TURNED = 4  # A step of fewer pieces is too short for the flow to turn the tube far.
 OVERSHOOT = 1.1  # The sweeps step this far past what is needed, so that they end.
 
 
 @inlined
 def radius(w: Work, i: int, phase: float) -> float:
-    """Return how far state i may be from the path. Within a piece, this is convex in the phase."""
-    tube = w.tube
-    piece, theta = locate(w, phase)
-    time = theta * w.path.duration
+    """Return how far state i may be from the path. At a node, this is the radius of the piece that ends there."""
+    piece = max(math.ceil(phase * w.path.pieces) - 1, 0)
+    return radius_on_piece(w, i, piece, phase)
+
+
+@inlined
+def radius_on_piece(w: Work, i: int, piece: int, phase: float) -> float:
+    """Return the radius at a phase within a piece. It is convex in the phase."""
+    tube, time = w.tube, (phase * w.path.pieces - piece) * w.path.duration
     grown = tube.radius[piece, i] + time * (tube.widening[piece, i] + time * tube.curvature[piece, i])
     return grown + phase * w.path.resolution[i]
 
@@ -67,11 +75,14 @@ def cover_flow(w: Work) -> bool:
         call(model.slope_bounds, (path.box, path.action, tube.slopes))
     for i in range(model.n):
         tube.error[i] = 0.0
+    w.ellipsoid.gain = 1.0
     for piece in range(path.pieces):
         if model.rate_bounds:
             bound_defect(w, piece)
         if not (_cover_linear_piece(w, piece) if model.linear else _cover_piece(w, piece)):
             return False
+        if path.pieces >= FEWEST_TURNED and 1 < model.n <= MOST_TURNED:
+            narrow_by_ellipsoid(w, piece)
         for i in range(model.n):
             tube.error[i] += path.duration * (tube.forcing[i] if model.rate_bounds else path.defect[piece, i])
     return all_finite(tube.radius[path.pieces], model.n)
