@@ -68,6 +68,7 @@ MODULES = {
 # A released class or function that was renamed or has left its module, and its path today.
 NAMES = {
     "agents.report.Tally": "agents.evaluation.report.EpisodeTotals",
+    "analysis.paper_claims.Claim": "analysis.paper.claims.PaperClaim",
     "filters.engine.Engine": "filters.qp.pool.WorkspacePool",
     "filters.problem.Problem": "filters.qp.problem.Formulation",
     "filters.runner.Runner": "filters.qp.runner.KernelRunner",
@@ -79,6 +80,10 @@ NAMES = {
     "wrappers.single._Views": "wrappers.released.Remains",
     "wrappers.supervisor.Supervisor": "wrappers.released.Remains",
     "wrappers.tracker.Tracker": "wrappers.vector.autoreset.AutoresetTracker",
+    "sos.conditions.Condition": "sos.proofs.conditions.Inequality",
+    "sos.program.Program": "sos.proofs.program.SosProgram",
+    "sos.program.Shape": "sos.proofs.program.IdentityDegrees",
+    "sos.prover.Plan": "sos.proofs.prover.DegreePlan",
 }
 
 

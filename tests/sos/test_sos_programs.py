@@ -13,7 +13,7 @@ from safe_shield.sos.algebra.affine import Affine
 from safe_shield.sos.algebra.equations import Equations
 from safe_shield.sos.algebra.polynomials import Frame, evaluate, monomials, rational, ring_of, text
 from safe_shield.sos.proofs.proof import Identity, Proof, Squares, find_flaw
-from safe_shield.sos.proofs.prover import Plan, Solver, prove
+from safe_shield.sos.proofs.prover import DegreePlan, Solver, prove
 from safe_shield.sos.translate import polynomial, system_problem
 
 RING = ring_of(2)
@@ -37,7 +37,7 @@ def nonnegative(poly, dimension=2, lift=0):
     problem = system_problem(ControlAffineSystem(names, ["u"], ["u"] * dimension), ())
     problem = replace(problem, chains=((problem.ring.constant(1),),), safe_set=(poly,))
     frame = Frame.around(-np.ones(dimension), np.ones(dimension))
-    return prove(problem, "safe_set", frame, Plan(0, lift), Solver())
+    return prove(problem, "safe_set", frame, DegreePlan(0, lift), Solver())
 
 
 @pytest.mark.parametrize("seed", range(5))

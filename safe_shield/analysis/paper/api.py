@@ -9,7 +9,7 @@ from safe_shield.core.arrays import require_whole
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from safe_shield.analysis.paper.claims import Claim
+    from safe_shield.analysis.paper.claims import PaperClaim
     from safe_shield.analysis.paper.experiments import Experiments
 
 
@@ -23,8 +23,8 @@ class Reproduction:
         effort: For each other filter, the distribution of ln(|u_other|²/|u*|²) over 100 and over 10,000 safe states.
     """
 
-    claims: list["Claim"]
-    table: dict[str, list["Claim"]]
+    claims: list["PaperClaim"]
+    table: dict[str, list["PaperClaim"]]
     effort: dict[str, list[dict[str, float]]]
     _runs: "Experiments" = dataclasses.field(repr=False)
 
@@ -37,7 +37,7 @@ class Reproduction:
     def as_dict(self) -> dict[str, Any]:
         """Return the results as plain values."""
 
-        def plain(claims: list["Claim"]) -> list[dict[str, Any]]:
+        def plain(claims: list["PaperClaim"]) -> list[dict[str, Any]]:
             return [vars(claim) | {"verdict": claim.verdict} for claim in claims]
 
         return {

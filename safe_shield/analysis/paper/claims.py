@@ -23,7 +23,7 @@ SAME = 1e-6  # Two actions or directions agree to this share.
 
 
 @dataclasses.dataclass(frozen=True)
-class Claim:
+class PaperClaim:
     """A statement of the paper.
 
     Attributes:
@@ -46,17 +46,17 @@ class Claim:
         return "undecided" if self.held is None else "held" if self.held else "not held"
 
 
-def judged(place: str, claim: str, held: object, value: float, measured: str) -> Claim:
+def judged(place: str, claim: str, held: object, value: float, measured: str) -> PaperClaim:
     """Return a claim with plain Python values."""
-    return Claim(place, claim, bool(held), float(value), measured)
+    return PaperClaim(place, claim, bool(held), float(value), measured)
 
 
-def claims(runs: Experiments) -> list[Claim]:
+def claims(runs: Experiments) -> list[PaperClaim]:
     """Return the claims in the paper's order."""
     return [claim for part in (_example, _theorems, _trajectories, _effort, _polynomial) for claim in part(runs)]
 
 
-def _example(runs: Experiments) -> Iterator[Claim]:
+def _example(runs: Experiments) -> Iterator[PaperClaim]:
     solved = runs.linear["schneeberger"].solve(runs.axis)[1]
     text = f"both hard rows can hold at {solved.sum()} of {len(solved)} states there"
     yield judged("Example", "b and V conflict on the axis behind the obstacle", not solved.any(), solved.sum(), text)
@@ -77,7 +77,7 @@ def printed_closed_form(loop: Loop, states: Floats, sign: float) -> Floats:
     return (columns @ np.linalg.solve(matrix, sides[..., None]))[..., 0]
 
 
-def _theorems(runs: Experiments) -> Iterator[Claim]:
+def _theorems(runs: Experiments) -> Iterator[PaperClaim]:
     ours = runs.ours
     states = runs.states[ours.loop.describe(runs.states, "region", "") == "both-1"]
     action = ours.solve(states)[0]
@@ -105,7 +105,7 @@ def _length(points: Floats, closed: bool) -> float:
     return float(np.linalg.norm(np.diff(np.vstack([points, points[:1]]) if closed else points, axis=0), axis=1).sum())
 
 
-def _trajectories(runs: Experiments) -> Iterator[Claim]:
+def _trajectories(runs: Experiments) -> Iterator[PaperClaim]:
     paths = {name: runs.linear[name].benchmark_paths for name in PLOTTED}
     for name in (RELAXED, "tan", "mestres"):
         reached, worst = paths[name].outcomes[1:] == "goal", np.linalg.norm(paths[name].ends[1:], axis=1).max()
@@ -133,7 +133,7 @@ def _separation(first: Floats, second: Floats) -> float:
     return float(max(KDTree(a).query(b)[0].max(), KDTree(b).query(a)[0].max()))
 
 
-def _effort(runs: Experiments) -> Iterator[Claim]:
+def _effort(runs: Experiments) -> Iterator[PaperClaim]:
     many = {name: runs.effort(name, MANY).summary() for name in PLOTTED[1:]}
     for name in ("tan", "mestres"):
         median = many[name]["median"]
@@ -154,7 +154,7 @@ def _effort(runs: Experiments) -> Iterator[Claim]:
     mended = ~_breaks_clf(runs.variant("mestres", epsilon=0.001), states[broken])
     text = f"at {mended.sum()} of those {len(mended)} states"
     restored = bool(mended[0]) if len(set(mended)) == 1 else None  # The paper speaks of one state, and gives no more.
-    yield Claim("Figure 3", "ε = 0.001 restores that condition", restored, float(mended.sum()), text)
+    yield PaperClaim("Figure 3", "ε = 0.001 restores that condition", restored, float(mended.sum()), text)
 
 
 def _breaks_clf(case: Case, states: Floats) -> Flags:
@@ -162,7 +162,7 @@ def _breaks_clf(case: Case, states: Floats) -> Flags:
     return drift + (gain * case.solve(states)[0]).sum(axis=1) + rate > 0
 
 
-def _polynomial(runs: Experiments) -> Iterator[Claim]:
+def _polynomial(runs: Experiments) -> Iterator[PaperClaim]:
     case, strict = runs.relaxed_design, runs.strict_design
     loop, shield = case.loop, case.loop.shield
     drift, gain, _ = lyapunov_row(Loop(shield.replace(lyapunov="x1^2 + x2^2")), np.array([[0, 20**0.5]]))

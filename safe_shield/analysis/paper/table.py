@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safe_shield.analysis.paper.claims import Claim, judged
+from safe_shield.analysis.paper.claims import PaperClaim, judged
 from safe_shield.analysis.paper.experiments import STABILIZED, Case, Experiments
 
 COLUMNS = ("local stability", "interior equilibria", "attraction", "stabilising π", "compatibility", "design")
@@ -18,7 +18,7 @@ PRINTED = {
 }
 
 
-def table(runs: Experiments) -> dict[str, list[Claim]]:
+def table(runs: Experiments) -> dict[str, list[PaperClaim]]:
     """Return each filter's row. Schneeberger's needs a strictly compatible pair, so it gets the polynomial one."""
     rows = {}
     for method, (stable, interior, region, stabilizer, compatibility, design) in PRINTED.items():
@@ -29,7 +29,7 @@ def table(runs: Experiments) -> dict[str, list[Claim]]:
             _attraction(case, region),
             _stabilizer(runs.variant(method) if method in STABILIZED else case, stabilizer),
             _compatibility(runs, method, compatibility),
-            Claim(COLUMNS[5], design, None, None, "a property of the publication"),
+            PaperClaim(COLUMNS[5], design, None, None, "a property of the publication"),
         ]
     return rows
 
@@ -38,28 +38,28 @@ def _origin(case: Case) -> str:
     return next((item.stability for item in case.of_kind("goal")), "no equilibrium")
 
 
-def _stability(case: Case, printed: str) -> Claim:
+def _stability(case: Case, printed: str) -> PaperClaim:
     stable = _origin(case) == "stable"
     rates = [item.eigenvalues.real.max() for item in case.of_kind("goal") if item.eigenvalues is not None]
     text = _origin(case) + "".join(f", eigenvalue {rate:.3g}" for rate in rates)
-    return Claim(COLUMNS[0], printed, stable == (printed == "yes"), float(rates[0]) if rates else None, text)
+    return PaperClaim(COLUMNS[0], printed, stable == (printed == "yes"), float(rates[0]) if rates else None, text)
 
 
-def _interior(case: Case, printed: str) -> Claim:
+def _interior(case: Case, printed: str) -> PaperClaim:
     items = case.of_kind("interior")
     text = ", ".join(f"{item.shape} at |x| = {np.linalg.norm(item.state):.4f}" for item in items) or "0 found"
     return judged(COLUMNS[1], printed, bool(items) == (printed == "exist"), len(items), text)
 
 
-def _attraction(case: Case, printed: str) -> Claim:
+def _attraction(case: Case, printed: str) -> PaperClaim:
     run = case.from_region
     text = f"{run.counts['goal']} of {len(run.starts)} from V < {case.region.level:.3g}"
     # If only some of the whole set converges, a smaller one still may.
     held = None if printed == NONE or (printed == PART and run.share < 1) else run.share == 1
-    return Claim(COLUMNS[2], printed, held, run.share, text)
+    return PaperClaim(COLUMNS[2], printed, held, run.share, text)
 
 
-def _stabilizer(unaided: Case, printed: str) -> Claim:
+def _stabilizer(unaided: Case, printed: str) -> PaperClaim:
     """Without a stabilising π, the state must at least settle: Ames does not claim to reach the origin."""
     run = unaided.from_region
     reached, farthest = run.counts["goal"], np.linalg.norm(run.ends, axis=1).max()
@@ -71,11 +71,11 @@ def _stabilizer(unaided: Case, printed: str) -> Claim:
     return judged(COLUMNS[3], printed, (run.share == 1) == (printed == "not required"), reached, text)
 
 
-def _compatibility(runs: Experiments, method: str, printed: str) -> Claim:
+def _compatibility(runs: Experiments, method: str, printed: str) -> PaperClaim:
     """The linear benchmark's pair is relaxed compatible, and not strictly so on the axis behind the obstacle."""
     solved = runs.linear[method].solve(runs.axis)[1]
     text = f"feasible at {solved.sum()} of {len(solved)} conflicting states"
     if printed != "strict":
         return judged(COLUMNS[4], printed, solved.all(), solved.sum(), text)
     # A filter with no hard row for V is always feasible. Compatibility is then an assumption of its theorem.
-    return Claim(COLUMNS[4], printed, None if solved.all() else True, float(solved.sum()), text)
+    return PaperClaim(COLUMNS[4], printed, None if solved.all() else True, float(solved.sum()), text)

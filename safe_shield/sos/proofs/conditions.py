@@ -16,7 +16,7 @@ Witness = Sequence[Poly]
 
 
 @dataclass(frozen=True)
-class Condition:
+class Inequality:
     """`expression` ≥ 0 wherever each of `on` is 0 and each of `inside` and `within` is ≥ 0.
 
     Its proof is the identity expression = σ0 + Σ σi·(inside, within)i + Σ λj·onj, with sums of squares σ.
@@ -44,13 +44,13 @@ def _others(polys: Sequence[Poly], index: int) -> tuple[Poly, ...]:
     return (*polys[:index], *polys[index + 1 :])
 
 
-def _limits(problem: Problem, controller: Witness, place: str, **where: tuple[Poly, ...]) -> Iterator[Condition]:
+def _limits(problem: Problem, controller: Witness, place: str, **where: tuple[Poly, ...]) -> Iterator[Inequality]:
     for name, u, low, high in zip(problem.inputs, controller, problem.input_low, problem.input_high, strict=True):
         sets = where.get("on", ()), where.get("inside", ()), problem.region
         if low is not None:
-            yield Condition("limit", f"{name} keeps its lower limit {place}", u - low, *sets)
+            yield Inequality("limit", f"{name} keeps its lower limit {place}", u - low, *sets)
         if high is not None:
-            yield Condition("limit", f"{name} keeps its upper limit {place}", high - u, *sets)
+            yield Inequality("limit", f"{name} keeps its upper limit {place}", high - u, *sets)
 
 
 def _disturbed_rates(problem: Problem, barrier: Poly, controller: Witness) -> Iterator[Poly]:
@@ -96,16 +96,16 @@ def _faces(problem: Problem) -> Iterator[tuple[int, str, Poly, Poly | None, tupl
             position += 1
 
 
-def _links(problem: Problem, controller: Witness) -> Iterator[Condition]:
+def _links(problem: Problem, controller: Witness) -> Iterator[Inequality]:
     """Yield what is left to prove of the chains' lower members, which the next member normally keeps ≥ 0."""
     for _, name, psi, following, others in _faces(problem):
         if following is not None:
             for rate in _disturbed_rates(problem, psi, controller):
                 if not _follows(psi, following, rate):
-                    yield Condition("barrier", f"{name} does not fall at 0", rate, (psi,), others, problem.region)
+                    yield Inequality("barrier", f"{name} does not fall at 0", rate, (psi,), others, problem.region)
 
 
-def _boundary(problem: Problem, controller: Witness, with_lyapunov: bool) -> Iterator[Condition]:
+def _boundary(problem: Problem, controller: Witness, with_lyapunov: bool) -> Iterator[Inequality]:
     """One controller serves every face, so the conditions also hold where faces meet."""
     yield from _links(problem, controller)
     for _, name, psi, following, others in _faces(problem):
@@ -114,21 +114,21 @@ def _boundary(problem: Problem, controller: Witness, with_lyapunov: bool) -> Ite
         where = (psi,), others, problem.region
         contact = _parallel(problem, psi) if with_lyapunov and isinstance(controller[0], Affine) else ()
         for rate in _disturbed_rates(problem, psi, controller):
-            yield Condition("barrier", f"{name} does not fall at 0", rate, *where, contact=contact)
+            yield Inequality("barrier", f"{name} does not fall at 0", rate, *where, contact=contact)
         if with_lyapunov:
             fall = -problem.rate_of(problem.lyapunov, controller)
-            yield Condition("compatible", f"V does not rise where {name} is 0", fall, *where, contact=contact)
+            yield Inequality("compatible", f"V does not rise where {name} is 0", fall, *where, contact=contact)
         yield from _limits(problem, controller, f"where {name} is 0", on=(psi,), inside=others)
 
 
-def _decrease(problem: Problem, controller: Witness, inside: tuple[Poly, ...] = ()) -> Iterator[Condition]:
+def _decrease(problem: Problem, controller: Witness, inside: tuple[Poly, ...] = ()) -> Iterator[Inequality]:
     place, kind = ("on B", "strict") if inside else ("on the region", "decrease")
     fall = -problem.rate_of(problem.lyapunov, controller) - problem.gamma
-    yield Condition(kind, f"V falls at the rate γ {place}", fall, (), inside, problem.region, zeros=problem.errors)
+    yield Inequality(kind, f"V falls at the rate γ {place}", fall, (), inside, problem.region, zeros=problem.errors)
     yield from _limits(problem, controller, place, inside=inside)
 
 
-def _strict(problem: Problem, controller: Witness) -> Iterator[Condition]:
+def _strict(problem: Problem, controller: Witness) -> Iterator[Inequality]:
     yield from _links(problem, controller)
     for number, name, psi, following, _ in _faces(problem):
         if following is None:
@@ -137,7 +137,7 @@ def _strict(problem: Problem, controller: Witness) -> Iterator[Condition]:
                 alpha = (coefficient + alpha) * psi
             for rate in _disturbed_rates(problem, psi, controller):
                 title = f"{name} falls no faster than α allows on B"
-                yield Condition("strict", title, rate + alpha, (), problem.barriers, problem.region)
+                yield Inequality("strict", title, rate + alpha, (), problem.barriers, problem.region)
     yield from _decrease(problem, controller, problem.barriers)
 
 
@@ -151,34 +151,34 @@ def _floor(problem: Problem, poly: Poly) -> Poly:
     return sum((error**power for error, power in zip(problem.errors, powers, strict=True)), problem.ring.constant(0))
 
 
-def _definite(problem: Problem, name: str, poly: Poly, epsilon: Poly) -> Iterator[Condition]:
-    yield Condition("sign", f"{name} is 0 at the goal", -problem.at_goal(known_part(poly)))
-    yield Condition("sign", f"{name} has an ε above 0", epsilon, strict=True)
+def _definite(problem: Problem, name: str, poly: Poly, epsilon: Poly) -> Iterator[Inequality]:
+    yield Inequality("sign", f"{name} is 0 at the goal", -problem.at_goal(known_part(poly)))
+    yield Inequality("sign", f"{name} has an ε above 0", epsilon, strict=True)
     above = poly - epsilon * _floor(problem, poly)
-    yield Condition("positive", f"{name} is positive off the goal", above, within=problem.region, zeros=problem.errors)
+    yield Inequality("positive", f"{name} is positive off the goal", above, within=problem.region, zeros=problem.errors)
 
 
-def _gamma(problem: Problem, witness: Witness) -> Iterator[Condition]:
+def _gamma(problem: Problem, witness: Witness) -> Iterator[Inequality]:
     if not is_positive_multiple(problem.gamma, problem.lyapunov):
         yield from _definite(problem, "γ", problem.gamma, witness[0])
 
 
-def _contains(problem: Problem, name: str, outer: Sequence[Poly]) -> Iterator[Condition]:
+def _contains(problem: Problem, name: str, outer: Sequence[Poly]) -> Iterator[Inequality]:
     """s ≥ 0 where b ≥ 0 and s ≤ 0: the paper's -b + σ1·s ∈ Σ, with σ1 kept above 0 so that b < 0 wherever s < 0."""
     for index, side in enumerate(outer):
         if not any(not isinstance(b, Affine) and is_positive_multiple(side, b) for b in problem.barriers):
-            yield Condition("contains", f"B lies in side {index} of the {name}", side, (), problem.barriers, (-side,))
+            yield Inequality("contains", f"B lies in side {index} of the {name}", side, (), problem.barriers, (-side,))
 
 
-def _goal(problem: Problem, _: Witness) -> Iterator[Condition]:
+def _goal(problem: Problem, _: Witness) -> Iterator[Inequality]:
     for poly in (*problem.barriers, *problem.region):
-        yield Condition("sign", "the goal lies inside B and the region", problem.at_goal(poly), strict=True)
+        yield Inequality("sign", "the goal lies inside B and the region", problem.at_goal(poly), strict=True)
 
 
-def _level(problem: Problem, _: Witness) -> Iterator[Condition]:
+def _level(problem: Problem, _: Witness) -> Iterator[Inequality]:
     for index, side in enumerate(problem.region):
         name = f"V is at least the level on side {index} of the region"
-        yield Condition("level", name, problem.lyapunov - problem.level, (side,), (), _others(problem.region, index))
+        yield Inequality("level", name, problem.lyapunov - problem.level, (side,), (), _others(problem.region, index))
 
 
 @dataclass(frozen=True)
@@ -187,12 +187,12 @@ class Claim:
 
     witness: str  # "controller", "epsilon" or "none"
     needs: tuple[str, ...]  # the fields of the problem that must be set
-    build: Callable[[Problem, Witness], Iterator[Condition]]
+    build: Callable[[Problem, Witness], Iterator[Inequality]]
 
     def witness_length(self, problem: Problem) -> int:
         return {"controller": len(problem.inputs), "epsilon": 1, "none": 0}[self.witness]
 
-    def conditions(self, problem: Problem, witness: Witness) -> Iterator[Condition]:
+    def conditions(self, problem: Problem, witness: Witness) -> Iterator[Inequality]:
         return (condition for condition in self.build(problem, witness) if not condition.is_evident())
 
 

@@ -16,7 +16,7 @@ from safe_shield.sos.algebra.affine import Affine, known_part
 from safe_shield.sos.algebra.bases import gram_basis
 from safe_shield.sos.algebra.equations import Equations
 from safe_shield.sos.algebra.polynomials import Floats, Frame, Poly, Rational, monomials, rational, size
-from safe_shield.sos.proofs.conditions import Condition
+from safe_shield.sos.proofs.conditions import Inequality
 from safe_shield.sos.proofs.proof import Identity, Squares
 
 DEFAULT_SOLVER = "CLARABEL"
@@ -92,7 +92,7 @@ class Requirement:
 
 
 @dataclass(frozen=True)
-class Shape:
+class IdentityDegrees:
     """The degrees in one identity. A multiplier of negative degree is left out."""
 
     squares: tuple[int, ...]  # half the degree of σ0, and of each inequality's σ
@@ -106,7 +106,7 @@ class Solution:
 
 
 @dataclass
-class Program:
+class SosProgram:
     """Unknown polynomials, and conditions that are affine in them. Every unknown is scaled to about 1."""
 
     free: int = 0
@@ -126,7 +126,7 @@ class Program:
         return Affine(frame.ring.constant(0), dict(enumerate(basis, self.free - len(basis))))
 
     def require(
-        self, condition: Condition, frame: Frame, shape: Shape, zeros: Sequence[Poly] = (), group: int = 0
+        self, condition: Inequality, frame: Frame, shape: IdentityDegrees, zeros: Sequence[Poly] = (), group: int = 0
     ) -> Requirement:
         """Add a condition, with Gram bases that vanish at the common roots of `zeros`."""
         expression = frame.inward(Affine.of(condition.expression))

@@ -7,7 +7,7 @@ import flint
 import numpy as np
 
 from safe_shield.sos.algebra.polynomials import Poly, Rational, Ring
-from safe_shield.sos.proofs.conditions import CLAIMS, Condition
+from safe_shield.sos.proofs.conditions import CLAIMS, Inequality
 from safe_shield.sos.proofs.problem import Problem
 
 # The integers of the congruence keep as many bits as the floats that they come from.
@@ -67,7 +67,7 @@ class Proof:
     identities: tuple[Identity, ...]
 
 
-def _identity_flaw(ring: Ring, condition: Condition, identity: Identity) -> str | None:
+def _identity_flaw(ring: Ring, condition: Inequality, identity: Identity) -> str | None:
     generators = (ring.constant(1), *condition.inside, *condition.within)
     if len(identity.squares) != len(generators) or len(identity.multipliers) != len(condition.on):
         return "it has the wrong number of multipliers"

@@ -10,9 +10,9 @@ import numpy as np
 from safe_shield.sos.algebra.affine import Affine, known_part
 from safe_shield.sos.algebra.bases import without_kernel, without_zero_rows
 from safe_shield.sos.algebra.polynomials import Frame, Poly, count_monomials, degree
-from safe_shield.sos.proofs.conditions import CLAIMS, Condition
+from safe_shield.sos.proofs.conditions import CLAIMS, Inequality
 from safe_shield.sos.proofs.problem import Problem, TooLargeError
-from safe_shield.sos.proofs.program import DEFAULT_SOLVER, Program, Shape, Solution
+from safe_shield.sos.proofs.program import DEFAULT_SOLVER, IdentityDegrees, Solution, SosProgram
 from safe_shield.sos.proofs.proof import Proof, find_flaw
 
 # The most rows of a Gram matrix. An interior-point step costs their sixth power, and memory their fourth.
@@ -30,7 +30,7 @@ _REDUCTIONS = 6
 
 
 @dataclass(frozen=True)
-class Plan:
+class DegreePlan:
     """The degrees of one attempt. A multiplier fills its identity's degree, unless `multipliers` names its kind."""
 
     controller: int
@@ -52,14 +52,14 @@ class Outcome:
     proof: Proof | None
     solved: bool
     reason: str
-    plan: Plan
+    plan: DegreePlan
     margin: float = 0.0  # above 0 only if the full bases had room, so that nearby pairs can be proved too
 
 
-def shapes(conditions: Sequence[Condition], plan: Plan) -> list[Shape]:
+def shapes(conditions: Sequence[Inequality], plan: DegreePlan) -> list[IdentityDegrees]:
     """Return the degrees of each condition's multipliers."""
 
-    def own_half(c: Condition) -> int:
+    def own_half(c: Inequality) -> int:
         return (max(map(degree, (c.expression, *c.on, *c.inside, *c.within))) + 1) // 2
 
     def fill(half: int, generator: Poly) -> int:
@@ -81,11 +81,11 @@ def shapes(conditions: Sequence[Condition], plan: Plan) -> list[Shape]:
             on, within = ([chosen] * len(on), within) if on else (on, [chosen // 2] * len(within))
             orders = zip((*on, *(2 * k for k in (*inside, *within))), (*c.on, *c.inside, *c.within), strict=True)
             half = max([degree(c.expression), *(k + degree(poly) for k, poly in orders if k >= 0)]) // 2
-        result.append(Shape((half, *inside, *within), tuple(on)))
+        result.append(IdentityDegrees((half, *inside, *within), tuple(on)))
     return result
 
 
-def conditions_of(problem: Problem, claim: str, witness: Sequence[Poly]) -> list[Condition]:
+def conditions_of(problem: Problem, claim: str, witness: Sequence[Poly]) -> list[Inequality]:
     conditions = list(islice(CLAIMS[claim].conditions(problem, witness), MAX_CONDITIONS + 1))
     if len(conditions) > MAX_CONDITIONS:
         raise TooLargeError(
@@ -95,7 +95,7 @@ def conditions_of(problem: Problem, claim: str, witness: Sequence[Poly]) -> list
     return conditions
 
 
-def estimate_size(problem: Problem, claim: str, plan: Plan) -> int:
+def estimate_size(problem: Problem, claim: str, plan: DegreePlan) -> int:
     """Return the rows of the claim's largest Gram matrix, without building its program."""
     power = plan.controller if CLAIMS[claim].witness == "controller" else 0
     sample = Affine(problem.ring.constant(0), {0: problem.ring.gen(0) ** power})
@@ -104,7 +104,7 @@ def estimate_size(problem: Problem, claim: str, plan: Plan) -> int:
     return count_monomials(len(problem.states), half)
 
 
-def refuse_if_too_large(problem: Problem, claim: str, plan: Plan, solver: Solver) -> None:
+def refuse_if_too_large(problem: Problem, claim: str, plan: DegreePlan, solver: Solver) -> None:
     rows = estimate_size(problem, claim, plan)
     if rows > solver.max_size:
         entries = rows * (rows + 1) // 2
@@ -115,7 +115,7 @@ def refuse_if_too_large(problem: Problem, claim: str, plan: Plan, solver: Solver
         )
 
 
-def unknown_witness(program: Program, problem: Problem, claim: str, frame: Frame, plan: Plan) -> list[Affine]:
+def unknown_witness(program: SosProgram, problem: Problem, claim: str, frame: Frame, plan: DegreePlan) -> list[Affine]:
     """Return a claim's witness as unknowns, each in a unit that makes it matter about as much as the rest."""
     if CLAIMS[claim].witness == "none":
         return []
@@ -142,9 +142,11 @@ def unknown_witness(program: Program, problem: Problem, claim: str, frame: Frame
 class _Attempt:
     """One claim's program, for one plan and one choice of bases."""
 
-    def __init__(self, problem: Problem, claim: str, frame: Frame, plan: Plan, solver: Solver, contact: bool) -> None:
+    def __init__(
+        self, problem: Problem, claim: str, frame: Frame, plan: DegreePlan, solver: Solver, contact: bool
+    ) -> None:
         self.problem, self.claim, self.solver = problem, claim, solver
-        self.program = Program()
+        self.program = SosProgram()
         self.witness = unknown_witness(self.program, problem, claim, frame, plan)
         self.conditions = conditions_of(problem, claim, self.witness)
         for condition, shape in zip(self.conditions, shapes(self.conditions, plan), strict=True):
@@ -206,7 +208,9 @@ class _Attempt:
         return None
 
 
-def prove(problem: Problem, claim: str, frame: Frame, plan: Plan, solver: Solver, *, quick: bool = False) -> Outcome:
+def prove(
+    problem: Problem, claim: str, frame: Frame, plan: DegreePlan, solver: Solver, *, quick: bool = False
+) -> Outcome:
     """Try to prove a claim with the plan's degrees. A `quick` try is one solve, and prefers a small witness."""
     attempt = _Attempt(problem, claim, frame, plan, solver, contact=False)
     solution = attempt.solve(small=quick)
@@ -226,17 +230,17 @@ def prove(problem: Problem, claim: str, frame: Frame, plan: Plan, solver: Solver
     return Outcome(proof, True, "" if proof else "the solver's answer did not round to an exact proof", plan)
 
 
-def ladder(problem: Problem, claim: str, controller: int | None = None) -> Iterator[Plan]:
+def ladder(problem: Problem, claim: str, controller: int | None = None) -> Iterator[DegreePlan]:
     """Yield plans of rising degree: the first whatever its size, and the others while they are quick."""
     if controller is None and CLAIMS[claim].witness == "controller":
-        plans = [Plan(order, lift) for order, lift in _LADDER]
+        plans = [DegreePlan(order, lift) for order, lift in _LADDER]
     else:
-        plans = [Plan(controller or 0, lift) for lift in range(3)]
+        plans = [DegreePlan(controller or 0, lift) for lift in range(3)]
     yield plans[0]
     yield from (plan for plan in plans[1:] if estimate_size(problem, claim, plan) <= _LADDER_SIZE)
 
 
-def climb(problem: Problem, claim: str, frame: Frame, plans: Sequence[Plan], solver: Solver) -> Outcome:
+def climb(problem: Problem, claim: str, frame: Frame, plans: Sequence[DegreePlan], solver: Solver) -> Outcome:
     """Return the first proof that any of the plans gives, or else the outcome that came nearest."""
     outcomes: list[Outcome] = []
     for plan in plans:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from safe_shield.sos.algebra.geometry import Survey
 from safe_shield.sos.algebra.polynomials import Frame, Poly, Rational, rational, significant, size
 from safe_shield.sos.proofs.problem import Problem
-from safe_shield.sos.proofs.program import Program
+from safe_shield.sos.proofs.program import SosProgram
 from safe_shield.sos.proofs.proof import Proof
 from safe_shield.sos.proofs.prover import Solver, climb, conditions_of, estimate_size, ladder, prove, shapes
 
@@ -16,7 +16,7 @@ def prove_level(problem: Problem, frame: Frame, solver: Solver) -> tuple[Rationa
     for plan in ladder(sample, "level"):
         if estimate_size(sample, "level", plan) > solver.max_size:
             break
-        program = Program()
+        program = SosProgram()
         level: Poly = program.unknown(frame, 0, frame.size(problem.lyapunov))
         conditions = conditions_of(replace(problem, level=level), "level", ())
         for condition, shape in zip(conditions, shapes(conditions, plan), strict=True):

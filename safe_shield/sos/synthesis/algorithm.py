@@ -13,7 +13,7 @@ from safe_shield.sos.algebra.affine import Affine
 from safe_shield.sos.algebra.geometry import Survey, survey
 from safe_shield.sos.algebra.polynomials import Frame, Poly, Rational, degree, evaluate, rational, significant
 from safe_shield.sos.proofs.problem import Problem
-from safe_shield.sos.proofs.prover import Outcome, Plan, Solver, climb, ladder, refuse_if_too_large
+from safe_shield.sos.proofs.prover import DegreePlan, Outcome, Solver, climb, ladder, refuse_if_too_large
 from safe_shield.sos.proofs.reach import prove_level
 from safe_shield.sos.settings import Degrees
 from safe_shield.sos.synthesis.pairs import Pair, certify, moved, normal_lyapunov, with_barrier
@@ -73,17 +73,17 @@ class Designer:
         """The claim that ties b and V together."""
         return "strict" if self.strict else "compatible"
 
-    def plan(self, claim: str, controller: int = 0, use_region: bool = True) -> Plan:
+    def plan(self, claim: str, controller: int = 0, use_region: bool = True) -> DegreePlan:
         d = self.degrees
         named = {"decrease": d.sigma2, "positive": d.sigma3, "barrier": d.lambda1, "compatible": d.lambda2}
         named["contains"] = d.sigma1 if claim == "safe_set" else None
-        return Plan(controller, 0, {kind: k for kind, k in named.items() if k is not None}, use_region)
+        return DegreePlan(controller, 0, {kind: k for kind, k in named.items() if k is not None}, use_region)
 
-    def growing_plans(self) -> dict[str, Plan]:
+    def growing_plans(self) -> dict[str, DegreePlan]:
         joint = self.plan(self.joint, 3 if self.degrees.u_b is None else self.degrees.u_b, use_region=False)
         return {self.joint: joint} | {claim: self.plan(claim) for claim in ("safe_set", "enclosed", "goal")}
 
-    def lyapunov_plans(self) -> dict[str, Plan]:
+    def lyapunov_plans(self) -> dict[str, DegreePlan]:
         limited = any(limit is not None for limit in (*self.problem.input_low, *self.problem.input_high))
         controller = (3 if limited else self.degrees.V - 1) if self.degrees.u_V is None else self.degrees.u_V
         return {"decrease": self.plan("decrease", controller), "positive": self.plan("positive")}

@@ -12,7 +12,7 @@ from safe_shield.sos.algebra.geometry import fill
 from safe_shield.sos.algebra.polynomials import Frame, Poly, Rational, constant_term, evaluate, rational, significant
 from safe_shield.sos.proofs.problem import Problem
 from safe_shield.sos.proofs.proof import Proof
-from safe_shield.sos.proofs.prover import Outcome, Plan, Solver, climb, ladder, prove
+from safe_shield.sos.proofs.prover import DegreePlan, Outcome, Solver, climb, ladder, prove
 
 _DIGITS = 6
 SAMPLES = 15  # as a power of two
@@ -104,7 +104,7 @@ def moved(pair: Pair, move: Move, share: float, highest_rate: Rational) -> Pair 
 
 
 def certify(
-    pair: Pair, plans: Mapping[str, Plan], solver: Solver, controller: int | None = None
+    pair: Pair, plans: Mapping[str, DegreePlan], solver: Solver, controller: int | None = None
 ) -> Pair | tuple[str, Outcome]:
     """The first step. Return the pair with a proof of every claim, or else the first claim that fails.
 

@@ -13,10 +13,10 @@ import numpy as np
 from safe_shield.sos.algebra.affine import Affine
 from safe_shield.sos.algebra.geometry import fill
 from safe_shield.sos.algebra.polynomials import Floats, Frame, Poly, constant_term, evaluate, rational
-from safe_shield.sos.proofs.conditions import Condition
-from safe_shield.sos.proofs.program import Program, Requirement
+from safe_shield.sos.proofs.conditions import Inequality
+from safe_shield.sos.proofs.program import Requirement, SosProgram
 from safe_shield.sos.proofs.proof import Identity, Proof
-from safe_shield.sos.proofs.prover import Plan, Solver, conditions_of, shapes, unknown_witness
+from safe_shield.sos.proofs.prover import DegreePlan, Solver, conditions_of, shapes, unknown_witness
 from safe_shield.sos.settings import Degrees
 from safe_shield.sos.synthesis.pairs import SAMPLES, Move, Pair
 
@@ -47,7 +47,7 @@ class Proposal:
     """The program around one proved pair. It enlarges B, or with a `rate_unit` raises the rate."""
 
     def __init__(self, pair: Pair, degrees: Degrees, rate_unit: float | None) -> None:
-        self.pair, self.program, problem = pair, Program(), pair.problem
+        self.pair, self.program, problem = pair, SosProgram(), pair.problem
         self.controllers: list[tuple[Affine, Poly, Frame, float]] = []  # new and last value, frame, unit
         self.multiplied: list[tuple[Requirement, Poly]] = []
         unknown, fixed = self.program.unknown, Affine(problem.ring.constant(0))
@@ -70,7 +70,7 @@ class Proposal:
                 self._add(claim, outcome.proof, outcome.plan)
         self.program.assemble()
 
-    def _add(self, claim: str, proof: Proof, plan: Plan) -> None:
+    def _add(self, claim: str, proof: Proof, plan: DegreePlan) -> None:
         frame, known = self.pair.frame(claim), self.pair.problem
         group = 1 + max((block.group for block in self.program.blocks), default=-1)
         changes = unknown_witness(self.program, known, claim, frame, plan)
@@ -91,7 +91,7 @@ class Proposal:
             if last is not None:
                 self.multiplied.append((requirement, last))
 
-    def _last_multiplier(self, condition: Condition, identity: Identity) -> Poly | None:
+    def _last_multiplier(self, condition: Inequality, identity: Identity) -> Poly | None:
         """Return what multiplied b in the condition's last proof, if b moves."""
         if self.barrier is None or not (condition.on or condition.inside):
             return None
