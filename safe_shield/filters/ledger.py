@@ -33,6 +33,7 @@ def entry_of(values: Any, row: int) -> Any:
 
 class Ledger:
     """The episodes of N environments under any filter. Arrays have a row for each, and a mask says which count.
+    A mask that it has been given must not be changed afterwards.
 
     A bound filter that can do this faster names a subclass as its `ledger_type`.
     """
@@ -160,8 +161,8 @@ class Ledger:
         return entry_of(self.fields(), 0)
 
     def fields(self) -> dict[str, Any]:
-        """Return the last step's `info["shield"]`. The next step overwrites it."""
-        return self._columns
+        """Return the last step's `info["shield"]`, in new arrays."""
+        return {name: column.copy() for name, column in self._columns.items()}
 
     def summaries(self, returns: NDArray[np.float64]) -> dict[str, Any]:
         """Return `info["shield_episode"]` so far. The next step overwrites it."""

@@ -18,6 +18,13 @@ def put(infos: dict[str, Any], fields: dict[str, Any], rows: Mask) -> None:
         _put(infos, fields, rows.copy())
 
 
+def hand_over(infos: dict[str, Any], key: str, fields: dict[str, Any], rows: Mask) -> None:
+    """`put` a flat table under `key`, for all rows and without copying its arrays."""
+    rows = rows.copy()
+    fields.update(dict.fromkeys(_flags(*fields), rows))
+    infos[key], infos[f"_{key}"] = fields, rows
+
+
 def _filled(fields: dict[str, Any], rows: Mask) -> dict[str, Any]:
     infos = {key: _filled(values, rows) if type(values) is dict else values.copy() for key, values in fields.items()}
     infos.update(dict.fromkeys(_flags(*fields), rows))

@@ -144,7 +144,8 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
             cost, info = info["cost"], {**info, "shield": report}
             unsafe = unsafe or (cost > 0 if type(cost) is float else is_costly(cost))
         else:
-            info = {**info, "shield": report, "cost": 1.0 if unsafe else 0.0}
+            info = {**info} if info else {}
+            info["shield"], info["cost"] = report, 1.0 if unsafe else 0.0
         if unsafe or episode.unsafe_steps:
             info["unsafe_steps"] = episode.unsafe_steps = episode.unsafe_steps + unsafe
         episode.plain_return += float(reward)
@@ -162,12 +163,15 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """Set an attribute where it would be set without this wrapper, or else one of the wrapper's own."""
         if name != "shield" and self._lower_has(name):
-            return self.env.set_wrapper_attr(name, value)
+            self.env.set_wrapper_attr(name, value)
+            self._site.watch.look_again()
+            return True
         return super().set_wrapper_attr(name, value, force=force)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "action_space" and "_ledger" in vars(self):
             self.env.action_space = value  # The shield reads the limits there.
+            self._site.watch.look_again()
             return
         super().__setattr__(name, value)
         if name == "env" and "_ledger" in vars(self):

@@ -25,30 +25,39 @@ class Watch:
     def __init__(self, env: Any) -> None:
         self._env, self._raw = env, env.unwrapped
         self._batched = isinstance(env, gym.vector.VectorEnv)
+        self._space_name = "single_action_space" if self._batched else "action_space"
         self.settle()
 
     def settle(self) -> None:
         """Take the present values as known."""
-        self._space = space = self._env.single_action_space if self._batched else self._env.action_space
+        owners = [layer for layer in layers(self._env) if layer._action_space is not None]
+        self._owner = owners[0] if owners else self._raw  # Asking through the wrappers would take twice as long.
+        space: Any = getattr(self._owner, self._space_name)
+        self._space = space
         self._dt, self.shield = getattr(self._raw, "dt", None), getattr(self._raw, "shield", None)
-        self._limits = (space.low.tobytes(), space.high.tobytes()) if isinstance(space, gym.spaces.Box) else None
+        self._is_box = isinstance(space, gym.spaces.Box)
+        self._low, self._high = (space.low.tobytes(), space.high.tobytes()) if self._is_box else (b"", b"")
+
+    def look_again(self) -> None:
+        """Have `changed` notice an action space that a wrapper has been given in the meantime."""
+        if getattr(self._env, self._space_name) is not self._space:
+            self._space = None
 
     def changed(self) -> bool:
         """Return whether anything differs from what is known. This runs before every step."""
-        raw, space = self._raw, self._env.single_action_space if self._batched else self._env.action_space
+        space = self._owner.single_action_space if self._batched else self._owner.action_space
         return (
             space is not self._space
-            or (self._limits is not None and (space.low.tobytes(), space.high.tobytes()) != self._limits)
-            or getattr(raw, "dt", None) != self._dt
-            or getattr(raw, "shield", None) is not self.shield
+            or (self._is_box and (space.low.tobytes() != self._low or space.high.tobytes() != self._high))
+            or (self._dt is not None and self._raw.dt != self._dt)
+            or (self.shield is not None and self._raw.shield is not self.shield)
         )
 
     def facts(self) -> Facts:
         """Return the present values."""
         own = getattr(self._raw, "shield", None)
         text = getattr(own, "_formulas", None) or repr(own) if hasattr(own, "bind") else None
-        space = self._env.single_action_space if self._batched else self._env.action_space
-        return Facts(space, getattr(self._raw, "dt", None), text)
+        return Facts(getattr(self._env, self._space_name), getattr(self._raw, "dt", None), text)
 
 
 class LiveSite:
@@ -76,6 +85,7 @@ class LiveSite:
         normalisers = [layer for layer in layers(self.env) if isinstance(layer, gym.wrappers.NormalizeObservation)]
         self._statistics = [(layer.obs_rms, dict(vars(layer.obs_rms))) for layer in normalisers]
         self.last = result = self.env.reset(**arguments)
+        self.watch.look_again()
         return result
 
     def forget_start(self) -> None:

@@ -19,7 +19,7 @@ StateFn = Callable[[Any, Any], ArrayLike]
 MAX_DRAWS = 10_000
 _TRANSPARENT = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 _IRREVERSIBLE = (gym.wrappers.NormalizeObservation, gym.wrappers.DelayObservation)
-_NO_STATE = np.empty(0)
+_NO_STATE, _ARRAY, _DOUBLE = np.empty(0), np.ndarray, np.dtype(np.float64)
 _TOO_MANY = re.compile(r"too many values to unpack \(expected 5|five element tuple, actual number of elements \w+: 6")
 _TOO_FEW = "not enough values to unpack (expected 5, got 4"
 _FOUR_VALUES = (
@@ -146,7 +146,11 @@ class StateReader:
 
     def after(self, observation: Any) -> NDArray[Any]:
         """Return the state after a step."""
-        if not self._has_attribute and self._names:
+        if self._has_attribute:  # `now`, without the cost of its call.
+            state = self._raw.state  # type: ignore[attr-defined]
+            if type(state) is _ARRAY and state.dtype is _DOUBLE and state.shape == self._shape:
+                return state
+        elif self._names:
             self._observation = copied(observation) if self._tap is None else self._tap._tapped
         return self.now()
 
@@ -158,7 +162,7 @@ class StateReader:
             return _NO_STATE
         else:
             state = self._observation if self._state_fn is None else self._state_fn(self._raw, self._observation)
-        if type(state) is np.ndarray and state.shape == self._shape and state.dtype.kind == "f":
+        if type(state) is _ARRAY and state.shape == self._shape and (state.dtype is _DOUBLE or state.dtype.kind == "f"):
             return state
         checked = as_floats(state, "the state")
         if checked.shape != self._shape:

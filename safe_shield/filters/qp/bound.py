@@ -1,5 +1,7 @@
 """`Shield` at work on N environments: the kernel filters their actions, and compares their steps with the model."""
 
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
@@ -108,12 +110,14 @@ class ShieldJudge(BoundFilter):
 class BoundShield(BoundFilter):
     """Fill `request.state` and `request.nominal`, call `run`, step, fill `log.next_state`, and call `compare`.
 
+    That fills in the log, and returns whether some step strayed from the model.
     Both calls leave out the rows that `request.skipped` marks. The protocol's methods do the same on copies.
     """
 
     ledger_type: type = KernelLedger
     request: Request
     log: Log
+    compare: Callable[[], int]
 
     def __init__(self, binding: Binding, count: int) -> None:
         self._count = count
@@ -130,8 +134,7 @@ class BoundShield(BoundFilter):
         self.observed = {name: getattr(self.log, name) for name in ("violation", "equilibrium", "model_error")}
         self.safe_codes = STABILITY_RELAXED + 1 if binding.step_check else 0  # The statuses below this are safe.
         self._escape = Escape(binding, count) if binding.escape_deadlock else None
-        self._observe = KERNEL.entry("observe_states", 3)
-        self._request_address, self._log_address = self.request.address, self.log.address
+        self._link()
         self.clear(slice(None))
 
     def _compile(self, binding: Binding) -> None:
@@ -139,7 +142,11 @@ class BoundShield(BoundFilter):
         model = problem.model(binding.actuator)
         problem.add_step_functions(model)
         self.binding, self.runner = binding, KernelRunner(problem, model)
-        self._work_address = self.runner.work.address
+
+    def _link(self) -> None:
+        self._work_address, self._request_address = self.runner.work.address, self.request.address
+        addresses = self._work_address, self._request_address, self.log.address
+        self.compare = functools.partial(KERNEL.entry("observe_states", 3), *addresses)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Build the compiled parts anew, and carry the episodes over."""
@@ -156,6 +163,7 @@ class BoundShield(BoundFilter):
         self._compile(read_binding(old.shield, plant, old.step_check, old.escape_deadlock))
         self.request.dt, self.runner.work.model.state_resolution = self.binding.dt, resolution
         self._escape = Escape(self.binding, self._count) if old.escape_deadlock else None
+        self._link()
 
     def clear(self, rows: Any) -> None:
         """Forget the episodes of `rows`, an index or a mask."""
@@ -175,10 +183,6 @@ class BoundShield(BoundFilter):
         if self._escape is not None:
             self._escape.steer(self.request, self.log)
         return self.runner.run(self.request, self._request_address)
-
-    def compare(self) -> int:
-        """Fill in the log. Return whether some step strayed from the model."""
-        return self._observe(self._work_address, self._request_address, self._log_address)
 
     def barriers(self, states: NDArray[Any], rows: Rows) -> NDArray[np.float64]:
         return self.binding.shield._engine.barriers(states)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield.filters.actions import Choices, refuse_bad_nominals, shaped
-from safe_shield.filters.ledger import Ledger, Mask, entry_of
+from safe_shield.filters.ledger import Mask
 from safe_shield.filters.protocol import Rows
 from safe_shield.filters.qp.bound import Binding, BoundShield
 from safe_shield.filters.qp.kernel import KERNEL
@@ -19,19 +19,19 @@ class TableLedger(KernelLedger):
     """Takes and gives actions, and reports their inputs."""
 
     bound: "BoundTable"
-    filter_one = Ledger.filter_one
+
+    def _shortcuts(self) -> dict[str, Any]:
+        return {}
 
     def filter(self, states: NDArray[Any], actions: Any, mask: Mask) -> NDArray[Any]:
         bound, rows = self.bound, np.flatnonzero(mask)
         nominals = shaped(actions, (len(mask), *self._shape), True)[rows]
         refuse_bad_nominals(self.plant.action_space, nominals, rows, len(mask))
         bound.load(states[rows], nominals, rows)
+        self._selected = mask
         if bound.run():
             self._report_trouble()
         return bound.executed()
-
-    def observe_one(self, next_state: NDArray[Any]) -> dict[str, Any]:
-        return super().observe_one(next_state) | {"action_index": entry_of(self.bound.executed(), 0)}
 
     def fields(self) -> dict[str, Any]:
         return super().fields() | {"action_index": self.bound.executed()}

@@ -1,6 +1,7 @@
 """The fast path of `Shield` in a wrapper: the kernel keeps the tallies, and reports are read from its own arrays."""
 
-import types
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,26 +34,87 @@ class KernelLedger(Ledger):
     def __init__(self, bound: "BoundShield", plant: Plant, on_infeasible: str) -> None:
         self.bound, self.plant, self.on_infeasible, self.warned = bound, plant, on_infeasible, set()
         self._columns = bound.decided | bound.observed
-        self._make_views()
+        self._prepare()
 
-    def _make_views(self) -> None:
-        """Make views of the first row once, because making one costs as much as the QP."""
-        request, space = self.bound.request, self.plant.action_space
+    def _prepare(self) -> None:
+        space = self.plant.action_space
         self._shape, self._dtype = space.shape or (), space.dtype
-        self._state, self._next_state = request.state[0], self.bound.log.next_state[0]
-        if space.dtype is not None and space.dtype.kind == "f":
-            self._nominal, self._action = (each[0].reshape(self._shape) for each in (request.nominal, request.action))
-        # An array's copy, or a memoryview, which gives Python's own numbers faster than an array does.
-        self._first = types.SimpleNamespace(
-            **{name: column[0].copy if column.ndim > 1 else column.data for name, column in self._columns.items()}
-        )
+        safe = np.arange(len(STATUSES)) < self.bound.safe_codes
+        self._readers: dict[str, Callable[[], Any]] = {
+            name: functools.partial(_WORDS[name].take, column) if name in _WORDS else column.copy
+            for name, column in self._columns.items()
+        }
+        self._readers["safe"] = functools.partial(safe.take, self._columns["status"])
+        self._selected: Mask | None = None
+        if self.plant.count == 1:
+            for name, shortcut in self._shortcuts().items():
+                setattr(self, name, shortcut)
+
+    def _shortcuts(self) -> dict[str, Callable[..., Any]]:
+        """Return `filter_one` and `observe_one` as closures over views, since making a view costs as much as the QP."""
+        bound, shape, dtype, array = self.bound, self._shape, self._dtype, np.ndarray
+        request, runner, compare, safe_codes = bound.request, bound.runner, bound.compare, bound.safe_codes
+        plain = not (
+            runner.calls_python or bound.binding.escape_deadlock
+        )  # Then `run` is little but the kernel's entry.
+        enter, run = runner.entry(request), bound.run
+        state_in, next_state_in = request.state[0], bound.log.next_state[0]
+        nominal_in, executed = request.nominal[0].reshape(shape), request.action[0].reshape(shape).astype
+
+        def first(name: str) -> Any:
+            """Return an array's `copy`, or a memoryview, which gives Python's own numbers faster than an array."""
+            column = self._columns[name]
+            return column[0].copy if column.ndim > 1 else column.data
+
+        action, nominal, barrier = first("action"), first("nominal"), first("barrier")
+        status, intervened, correction = first("status"), first("intervened"), first("correction")
+        slack, cbf_active, region = first("slack"), first("cbf_active"), first("region")
+        lyapunov, clf_active, lyapunov_rose = first("lyapunov"), first("clf_active"), first("lyapunov_rose")
+        violation, equilibrium, model_error = first("violation"), first("equilibrium"), first("model_error")
+
+        def filter_one(state: NDArray[Any], wanted: Any) -> Any:
+            fits = (
+                type(wanted) is array and wanted.shape == shape and (wanted.dtype is dtype or wanted.dtype.kind == "f")
+            )
+            nominal_in[...] = wanted if fits else shaped(wanted, shape, False)
+            state_in[...] = state
+            if ((outcome := enter()) and runner.conclude(request, outcome)) if plain else run():
+                self._report_trouble()
+            return executed(dtype)
+
+        def observe_one(next_state: NDArray[Any]) -> dict[str, Any]:
+            next_state_in[...] = next_state
+            if compare():
+                self._report_surprise()
+            code = status[0]
+            report = {  # Spelt out, because a loop over the fields would take twice as long.
+                "action": action(),
+                "nominal": nominal(),
+                "slack": slack(),
+                "cbf_active": cbf_active(),
+                "barrier": barrier(),
+                "clf_active": clf_active[0],
+                "lyapunov": lyapunov[0],
+                "lyapunov_rose": lyapunov_rose[0],
+                "region": REGIONS[region[0]],
+                "status": STATUSES[code],
+                "intervened": intervened[0],
+                "correction": correction[0],
+                "violation": violation[0],
+                "equilibrium": EQUILIBRIA[equilibrium[0]],
+                "model_error": model_error[0],
+            }
+            report["safe"] = code < safe_codes  # Python builds a literal of more than 15 keys in a slower way.
+            return report
+
+        return {"filter_one": filter_one, "observe_one": observe_one}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.bound, self.plant, self.on_infeasible), {"warned": self.warned}
 
     def refit(self, plant: Plant) -> None:
         super().refit(plant)
-        self._make_views()
+        self._prepare()
 
     def begin(self, states: NDArray[Any], mask: Mask, judged: bool) -> Mask:
         self.bound.allow_for(states.dtype)
@@ -68,19 +130,15 @@ class KernelLedger(Ledger):
         request, shape = self.bound.request, (len(mask), *self._shape)
         request.nominal[...] = shaped(actions, shape, True).reshape(request.nominal.shape)
         request.state[...] = states
-        np.logical_not(mask, out=request.skipped)
+        self._select(mask)
         if self.bound.run():
             self._report_trouble()
         return request.action.reshape(shape).astype(self._dtype)
 
-    def filter_one(self, state: NDArray[Any], action: Any) -> Any:
-        if not (type(action) is np.ndarray and action.shape == self._shape and action.dtype.kind == "f"):
-            action = shaped(action, self._shape, False)
-        self._nominal[...] = action
-        self._state[...] = state
-        if self.bound.run():
-            self._report_trouble()
-        return self._action.astype(self._dtype)
+    def _select(self, mask: Mask) -> None:
+        if mask is not self._selected:
+            self._selected = mask
+            np.logical_not(mask, out=self.bound.request.skipped)
 
     def _report_trouble(self) -> None:
         request = self.bound.request
@@ -96,7 +154,7 @@ class KernelLedger(Ledger):
 
     def observe(self, next_states: NDArray[Any], mask: Mask) -> None:
         self.bound.log.next_state[...] = next_states
-        np.logical_not(mask, out=self.bound.request.skipped)
+        self._select(mask)
         if self.bound.compare():
             self._report_surprise()
 
@@ -104,35 +162,8 @@ class KernelLedger(Ledger):
         if "model" not in self.warned:
             self.warn_once("model", self.bound.explain_surprise())
 
-    def observe_one(self, next_state: NDArray[Any]) -> dict[str, Any]:
-        bound, first = self.bound, self._first
-        self._next_state[...] = next_state
-        if bound.compare():
-            self._report_surprise()
-        status = first.status[0]
-        return {  # Spelt out, because a loop over the fields would take twice as long.
-            "action": first.action(),
-            "nominal": first.nominal(),
-            "slack": first.slack(),
-            "cbf_active": first.cbf_active(),
-            "barrier": first.barrier(),
-            "clf_active": first.clf_active[0],
-            "lyapunov": first.lyapunov[0],
-            "lyapunov_rose": first.lyapunov_rose[0],
-            "region": REGIONS[first.region[0]],
-            "status": STATUSES[status],
-            "intervened": first.intervened[0],
-            "correction": first.correction[0],
-            "violation": first.violation[0],
-            "equilibrium": EQUILIBRIA[first.equilibrium[0]],
-            "model_error": first.model_error[0],
-            "safe": status < bound.safe_codes,
-        }
-
     def fields(self) -> dict[str, Any]:
-        fields = named(self._columns)
-        fields["safe"] = self.bound.request.status < self.bound.safe_codes
-        return fields
+        return {name: read() for name, read in self._readers.items()}
 
     def summaries(self, returns: NDArray[np.float64]) -> dict[str, Any]:
         log = self.bound.log

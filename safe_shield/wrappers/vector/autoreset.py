@@ -31,6 +31,7 @@ class AutoresetTracker(gym.vector.VectorWrapper):
         live: The rows whose next step takes the action. For the others it is an autoreset.
         stepped: The rows that the last step filtered and did not reset.
         began: The rows in which the last call started an episode.
+        restarted: Whether the last step has any.
         filtered: Whether the coming step's actions have been through the filter.
     """
 
@@ -45,8 +46,10 @@ class AutoresetTracker(gym.vector.VectorWrapper):
             if isinstance(unwrapped, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
             else NativeSource(unwrapped, state_fn, self.mode)
         )
-        self.live = self.stepped = self.began = np.ones(self.num_envs, dtype=bool)
-        self.filtered = self.started = False
+        # The usual masks are known by their identity, which spares a step several calls of NumPy.
+        self.everyone, self._nobody = np.ones(self.num_envs, dtype=bool), np.zeros(self.num_envs, dtype=bool)
+        self.live = self.stepped = self.began = self.everyone
+        self.filtered = self.started = self.restarted = False
 
     def attach(self, env: gym.vector.VectorEnv, ledger: Ledger, options: Options) -> gym.vector.VectorEnv:
         """Take the place below the wrappers of `env`, and return what to step and reset from now on."""
@@ -74,7 +77,8 @@ class AutoresetTracker(gym.vector.VectorWrapper):
             raise gym.error.ResetNeeded("Reset all environments once before you reset some of them.")
         observation, infos = self.env.reset(seed=seed, options=None if options is None else dict(options))
         states = self.source.read(observation, after_reset=True)
-        self.began, self.live, self.started = rows, self.live | rows, True
+        self.began, self.started = rows, True
+        self.live = self.everyone if (live := self.live | rows).all() else live
         return self._begin(states, observation, infos, rest), infos
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -85,13 +89,17 @@ class AutoresetTracker(gym.vector.VectorWrapper):
             source.subenvs.ask("hold")
         observation, rewards, terminations, truncations, infos = checked_step(self.env.step, actions)
         reached = states = source.read(observation)
-        self.stepped = self.live if source.stepped is None else self.live & source.stepped
-        self.began = ~(self.live if source.stepped is None else source.stepped)
-        if self.mode is AutoresetMode.NEXT_STEP:
-            self.live = ~np.logical_or(terminations, truncations)
-        elif same_step:
+        everyone, moved = self.everyone, self.live if source.stepped is None else source.stepped
+        moved = everyone if source.stepped is not None and 0 not in moved.tobytes() else moved
+        self.stepped = moved if self.live is everyone else self.live & moved
+        self.began = self._nobody if moved is everyone else ~moved
+        if same_step:
             self.began = np.logical_or(terminations, truncations)
-        restarted = np.count_nonzero(self.began)
+        elif self.mode is AutoresetMode.NEXT_STEP:
+            ended = np.logical_or(terminations, truncations)
+            self.live = ~ended if np.count_nonzero(ended) else everyone
+        restarted = self.began is not self._nobody and np.count_nonzero(self.began)
+        self.restarted = bool(restarted)
         if same_step and restarted and isinstance(source, NativeSource):
             reached = source.final(observation, infos, self.began, states)
         if filtered:

@@ -87,6 +87,11 @@ class SubEnv(Passthrough):
     def reset(self, **arguments: Any) -> Any:
         return self._shield_site.reset(**arguments)
 
+    def set_wrapper_attr(self, name: str, value: Any, **options: Any) -> bool:
+        found = super().set_wrapper_attr(name, value, **options)
+        self._shield_site.watch.look_again()
+        return found
+
     def _shield_visit(self, request: Any) -> tuple[Any, Exception | None]:
         """Answer in a worker. An error is returned, since raising it would end the process."""
         try:

@@ -9,13 +9,18 @@ from numpy.typing import NDArray
 from safe_shield.errors import InputError
 from safe_shield.filters.protocol import SafetyFilter
 from safe_shield.wrappers import released
-from safe_shield.wrappers.infos import Mask, put, without_cost
+from safe_shield.wrappers.infos import Mask, hand_over, put, without_cost
 from safe_shield.wrappers.options import Options, Shielded
 from safe_shield.wrappers.site import Facts
 from safe_shield.wrappers.stack import refuse_misplaced_vector_wrappers
 from safe_shield.wrappers.state import StateFn
 from safe_shield.wrappers.vector.autoreset import AutoresetTracker
 from safe_shield.wrappers.vector.sources import NativeSource
+
+
+def _any(values: NDArray[Any]) -> bool:
+    """Return whether some byte is not zero, in a fifth of the time that NumPy takes on a short array."""
+    return bool(values.tobytes().strip(b"\0")) if len(values) < 128 else bool(np.count_nonzero(values))
 
 
 class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
@@ -130,19 +135,20 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
                 self._report(last, fields, ended)
             put(last, {"shield_episode": ledger.summaries(returns)}, ended)
         self._report(infos, fields, stepped)
-        if np.count_nonzero(tracker.began):
+        if tracker.restarted:
             self._clear(tracker.began)
         return observations, rewards, terminations, truncations, infos
 
     def _report(self, infos: dict[str, Any], fields: dict[str, Any], rows: Mask) -> None:
-        violation, counts = fields["violation"], self._unsafe_steps
         if np.count_nonzero(missing := without_cost(infos, rows)):
-            put(infos, {"cost": violation.astype(np.float64)}, missing)
-        put(infos, {"shield": fields}, rows)
-        if "cost" in infos and (
-            np.count_nonzero(infos["cost"]) or np.count_nonzero(violation) or np.count_nonzero(counts)
-        ):
-            counts += rows & (violation | (np.reshape(infos["cost"], (len(rows), -1)) > 0).any(axis=1))
+            put(infos, {"cost": fields["violation"].astype(np.float64)}, missing)
+        if rows is self._tracker.everyone:
+            hand_over(infos, "shield", fields, rows)
+        else:
+            put(infos, {"shield": fields}, rows)
+        cost, violation, counts = infos.get("cost"), fields["violation"], self._unsafe_steps
+        if cost is not None and (_any(cost) or _any(violation) or _any(counts)):
+            counts += rows & (violation | (np.reshape(cost, (len(rows), -1)) > 0).any(axis=1))
             put(infos, {"unsafe_steps": counts}, rows & (counts > 0))
 
     def _step_of(self, facts: Facts) -> float | None:
