@@ -74,6 +74,7 @@ def sweep(
     """Train and evaluate an agent for each seed and each combination of settings, and write summary.csv.
 
     A run that fails is reported, and the others go on. Repeating a sweep skips finished runs and resumes the others.
+    That unpickles their checkpoints, which can run any code, so sweep only into a folder that you trust.
 
     Args:
         config: A bundled config's name, a path or a loaded config.

@@ -38,6 +38,7 @@ def save(folder: Path, model: Any, log_state: Mapping[str, Any]) -> None:
             "python": random.getstate(),
             "numpy": np.random.get_state(legacy=False),
             "torch": torch.get_rng_state().numpy().tobytes().hex(),
+            "device": _device_generator(model.device),
             "warm_up": model.action_space.np_random.bit_generator.state,
         },
     }
@@ -88,11 +89,24 @@ def _moments(env: Any) -> dict[str, Any]:
     return {"return": env.ret_rms} | ({"observation": env.obs_rms} if env.norm_obs else {})
 
 
+def _device_generator(device: torch.device) -> str | None:
+    """Return the state of a GPU's own generator, from which a network there draws its actions."""
+    if device.type == "cpu":
+        return None
+    return str(torch.get_device_module(device).get_rng_state(device).numpy().tobytes().hex())
+
+
+def _tensor(state: str) -> torch.Tensor:
+    return torch.frombuffer(bytearray.fromhex(state), dtype=torch.uint8)
+
+
 def _restore_generators(saved: Mapping[str, Any], model: Any) -> None:
     version, words, spare = saved["python"]
     random.setstate((version, tuple(words), spare))
     np.random.set_state(saved["numpy"])
-    torch.set_rng_state(torch.frombuffer(bytearray.fromhex(saved["torch"]), dtype=torch.uint8))
+    torch.set_rng_state(_tensor(saved["torch"]))
+    if saved.get("device") and model.device.type != "cpu":
+        torch.get_device_module(model.device).set_rng_state(_tensor(saved["device"]), model.device)
     model.action_space.np_random.bit_generator.state = saved["warm_up"]
 
 

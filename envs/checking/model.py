@@ -8,7 +8,7 @@ import sympy
 
 from safe_shield.envs.checking.causes import likely_cause, motion_scale
 from safe_shield.envs.checking.report import Finding, show_state
-from safe_shield.envs.checking.rollouts import Array, Steps, Subject, changed_system, explore
+from safe_shield.envs.checking.rollouts import Array, Steps, Subject, explore
 from safe_shield.filters import Shield
 from safe_shield.filters.qp.bound import Binding, BoundShield
 from safe_shield.filters.qp.kernel.observe import UNEXPLAINED
@@ -28,7 +28,7 @@ class Predictor:
     """The shield's own prediction of recorded steps, under any integrator and disturbance."""
 
     def __init__(self, subject: Subject, steps: Steps, integrator: str, disturbance: Array) -> None:
-        system = changed_system(subject.shield.system, integrator, disturbance)
+        system = subject.shield.system.replace(integrator=integrator, disturbance=disturbance)
         # A barrier that can never bind leaves each recorded action as it is. Its slope only has to meet the inputs.
         distant = sympy.Add(10**60, *(state / math.sqrt(i + 2) for i, state in enumerate(system.state_symbols)))
         binding = subject.binding()._replace(

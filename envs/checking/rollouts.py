@@ -1,6 +1,5 @@
 """Drive the real environment under the shield, and keep what it did."""
 
-import copy
 import dataclasses
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +10,6 @@ from numpy.typing import NDArray
 from safe_shield.filters import Shield
 from safe_shield.filters.actions import random_action
 from safe_shield.filters.qp.bound import Binding
-from safe_shield.model import ControlAffineSystem
 from safe_shield.wrappers import ShieldWrapper
 from safe_shield.wrappers.state import MAX_DRAWS, StateFn
 
@@ -19,13 +17,6 @@ Array = NDArray[np.float64]
 STARTS = 200
 FEWEST_EPISODES = 8  # Episodes are cut short so that there are at least this many.
 HOLDS = (1, 4, 30)  # Mean number of steps for which an episode keeps an action. Long ones reach the edge.
-
-
-def changed_system(system: ControlAffineSystem, integrator: str, disturbance: Array) -> ControlAffineSystem:
-    """Return the same dynamics with another integrator and disturbance."""
-    other = copy.copy(system)
-    other.integrator, other.disturbance = integrator, np.array(disturbance, dtype=np.float64)
-    return other
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +40,7 @@ class Subject:
 
     def remodelled(self, integrator: str, dt: float, disturbance: Array) -> Self:
         """Return the same environment under a shield whose model is declared otherwise."""
-        system = changed_system(self.shield.system, integrator, disturbance)
+        system = self.shield.system.replace(integrator=integrator, disturbance=disturbance)
         return dataclasses.replace(self, shield=self.shield.replace(system=system), dt=dt)
 
 

@@ -47,7 +47,8 @@ def command(
 ) -> None:
     """Train over seeds and settings. Repeating a sweep skips its finished runs, and resumes the others.
 
-    Exits with 1 if a run failed, or had a violation under the shield.
+    Resuming unpickles checkpoints: use only a folder that you trust. Exits with 1 if a run failed, or had a violation
+    under the shield.
     """
     from safe_shield.agents.sweeps.api import SUMMARY, sweep
 

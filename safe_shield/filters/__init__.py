@@ -3,6 +3,7 @@
 from safe_shield.filters.guards import Guards
 from safe_shield.filters.kinds import load_filter, register_filter
 from safe_shield.filters.protocol import BoundFilter, Plant, SafetyFilter
+from safe_shield.filters.qp.data import QPData
 from safe_shield.filters.qp.kernel.records import EQUILIBRIA, REGIONS, STATUSES
 from safe_shield.filters.qp.methods import METHODS
 from safe_shield.filters.qp.shield import Shield
@@ -17,6 +18,7 @@ __all__ = [
     "FilterResult",
     "Guards",
     "Plant",
+    "QPData",
     "SafetyFilter",
     "Shield",
     "load_filter",

@@ -15,6 +15,7 @@ from safe_shield.core.arrays import as_floats, as_points, probe_points
 from safe_shield.errors import InputError
 from safe_shield.model.codegen.compiled import Evaluator, Symbols, compile_function
 from safe_shield.model.formulas.affine import split_affine
+from safe_shield.native import callbacks
 
 Array = NDArray[np.float64]
 
@@ -157,7 +158,7 @@ class Callables(Dynamics):
         Any other exception cannot cross compiled code, so it waits, and the kernel sees NaN until it is raised.
         """
         point = np.array(x[: len(self.states)])
-        if threading.get_ident() not in self._pending and np.isfinite(point).all():
+        if threading.get_ident() not in self._pending and not callbacks.interrupted() and np.isfinite(point).all():
             try:
                 return self._at(point)
             except BaseException as error:

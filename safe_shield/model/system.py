@@ -16,6 +16,8 @@ from safe_shield.model.dynamics import Callables, Dynamics, Formulas
 from safe_shield.model.formulas.expressions import Expression, Parser
 
 INTEGRATORS = ("rk4", "euler", "semi-implicit")
+_REPLACEABLE = ("input_low", "input_high", "integrator", "disturbance")
+_FIXED = (*_REPLACEABLE, "states", "inputs", "dynamics", "parameters", "names", "state_symbols", "input_symbols")
 PerName = ArrayLike | Mapping[str, float] | None
 
 
@@ -115,6 +117,9 @@ class ControlAffineSystem:
         values = dict(zip(self._parameters, given.values(), strict=True))
         for name, value in Parser(self.names, self._explain).parse_table(values, "parameters"):
             self.names[name] = value
+        self._limit(input_low, input_high, integrator, disturbance)
+
+    def _limit(self, input_low: PerName, input_high: PerName, integrator: str, disturbance: PerName) -> None:
         self.input_low = per_name(input_low, self.inputs, "input_low", -np.inf)
         self.input_high = per_name(input_high, self.inputs, "input_high", np.inf)
         check_limits(self.input_low, self.input_high, self.inputs, "input_low")
@@ -122,6 +127,26 @@ class ControlAffineSystem:
         self.disturbance = per_name(disturbance, self.states, "disturbance", 0.0)
         if not (np.isfinite(self.disturbance) & (self.disturbance >= 0)).all():
             raise InputError(f"disturbance: each bound must be finite and ≥ 0; got {self.disturbance.tolist()}.")
+
+    def replace(self, **changes: Any) -> Self:
+        """Return the same dynamics with another `input_low`, `input_high`, `integrator` or `disturbance`."""
+        for name in changes.keys() - set(_REPLACEABLE):
+            raise InputError(f"replace: {name} is not one of {', '.join(_REPLACEABLE)}. Build a new system instead.")
+        other = object.__new__(type(self))
+        vars(other).update({name: value for name, value in vars(self).items() if name not in _REPLACEABLE})
+        other._limit(**{name: getattr(self, name) for name in _REPLACEABLE} | changes)
+        return other
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Refuse a change, since shields have compiled the old value in."""
+        if name in _FIXED and (name in vars(self) or name == "parameters"):
+            fix = f"system.replace({name}=...)" if name in _REPLACEABLE else "a new system"
+            raise InputError(f"a system's {name} cannot be changed. Use {fix}, and shield.replace(system=...).")
+        super().__setattr__(name, value)
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in saved.items() if name not in _REPLACEABLE})
+        self._limit(**{name: saved[name] for name in _REPLACEABLE})
 
     def _known(self, *, inputs: bool = False) -> str:
         groups = {"states": self.states, "inputs": self.inputs if inputs else (), "parameters": self._parameters}

@@ -36,7 +36,8 @@ class Watch:
         self._space = space
         self._dt, self.shield = getattr(self._raw, "dt", None), getattr(self._raw, "shield", None)
         self._is_box = isinstance(space, gym.spaces.Box)
-        self._low, self._high = (space.low.tobytes(), space.high.tobytes()) if self._is_box else (b"", b"")
+        self._low: bytes = space.low.tobytes() if self._is_box else b""
+        self._high: bytes = space.high.tobytes() if self._is_box else b""
 
     def look_again(self) -> None:
         """Have `changed` notice an action space that a wrapper has been given in the meantime."""

@@ -2,21 +2,27 @@
 
 import json
 import os
+import random
 import shutil
 import subprocess
 import sys
 import threading
 import time
+import types
 import zipfile
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
 import pytest
+import torch
 from gymnasium.envs.classic_control import PendulumEnv
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from training.small import LINE, TINY, Watch, contents, outcome, rows, stop_at
 
 from safe_shield import InputError, ShieldWarning
 from safe_shield.agents import load_run, train
+from safe_shield.agents.training import checkpoints
 
 pytestmark = pytest.mark.filterwarnings("error::safe_shield.ShieldWarning")
 
@@ -147,3 +153,19 @@ def test_a_later_release_resumes_a_checkpoint_of_format_1(tmp_path, monkeypatch)
     with pytest.warns(ShieldWarning, match="other versions wrote it"):
         run = train(folder, resume=True, steps=128, callbacks=[Watch(lambda watch: steps.append(watch.num_timesteps))])
     assert (steps[0], run.summary["steps"]) == (100, 128)
+
+
+def test_the_generator_of_a_gpu_is_saved_and_restored(monkeypatch):
+    restored, device = [], torch.device("cuda")
+    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda device: torch.tensor([7, 9], dtype=torch.uint8))
+    monkeypatch.setattr(torch.cuda, "set_rng_state", lambda state, device: restored.append(state.tolist()))
+    space = gym.spaces.Discrete(2)
+    saved = {
+        "python": random.getstate(),
+        "numpy": np.random.get_state(legacy=False),
+        "torch": torch.get_rng_state().numpy().tobytes().hex(),
+        "device": checkpoints._device_generator(device),
+        "warm_up": space.np_random.bit_generator.state,
+    }
+    checkpoints._restore_generators(saved, types.SimpleNamespace(device=device, action_space=space))
+    assert restored == [[7, 9]]

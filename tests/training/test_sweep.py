@@ -1,5 +1,6 @@
 """`sweep` on local processes, and on a real dask cluster that listens on loopback only."""
 
+import csv
 import json
 import os
 import shutil
@@ -192,3 +193,10 @@ def test_bad_input_exits_with_2_before_any_run(cli, arguments, message, tmp_path
     status, out, errors = cli("sweep", "linear", *arguments)
     assert (status, out) == (2, "") and message in errors
     assert contents(tmp_path) == {Path("summary.csv"): b"mine"}
+
+
+@pytest.mark.parametrize("error", ["10%\r=1+1", "a\n=1+1", "a\r\n", '"\r"'])
+def test_an_error_with_a_line_break_stays_one_cell(error, tmp_path):
+    api._write_summary(tmp_path, [api.SweepResult(tmp_path / "run", {"seed": 0}, "failed", error, True, {}, {})])
+    with (tmp_path / "summary.csv").open(newline="") as file:
+        assert [row["error"] for row in csv.DictReader(file)] == [error]

@@ -117,6 +117,7 @@ class BoundShield(BoundFilter):
     ledger_type: type = KernelLedger
     request: Request
     log: Log
+    safe_codes: int
     compare: Callable[[], int]
 
     def __init__(self, binding: Binding, count: int) -> None:

@@ -55,7 +55,7 @@ class BoundTable(BoundShield):
         super().load(states, self.menu.inputs[numbers], rows)
 
     def run(self) -> int:
-        outcome = self._choose(self._work_address, self._request_address, self.menu.address)
+        outcome = self.runner.guarded(self._choose)(self._work_address, self._request_address, self.menu.address)
         return self.runner.conclude(self.request, outcome)
 
     def executed(self) -> NDArray[Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from safe_shield.core.arrays import require_choice
 from safe_shield.errors import InputError, SolverError
 from safe_shield.filters.qp.kernel.records import Program
+from safe_shield.native import callbacks
 
 COMPILED = "compiled"
 ACCEPTED = 1e-6  # The largest violation of a row, relative to its terms, that an answer may have.
@@ -49,6 +50,9 @@ class ExternalSolver:
             raise error
 
     def _guarded(self, _: int) -> None:
+        if callbacks.interrupted():
+            self._program.u[:] = np.nan
+            return
         try:
             self._solve()
         except BaseException as error:  # It cannot cross compiled code, so it waits, and the kernel stops on the NaN.

@@ -54,9 +54,7 @@ class KernelLedger(Ledger):
         """Return `filter_one` and `observe_one` as closures over views, since making a view costs as much as the QP."""
         bound, shape, dtype, array = self.bound, self._shape, self._dtype, np.ndarray
         request, runner, compare, safe_codes = bound.request, bound.runner, bound.compare, bound.safe_codes
-        plain = not (
-            runner.calls_python or bound.binding.escape_deadlock
-        )  # Then `run` is little but the kernel's entry.
+        plain = not bound.binding.escape_deadlock  # Then `run` is little but the kernel's entry.
         enter, run = runner.entry(request), bound.run
         state_in, next_state_in = request.state[0], bound.log.next_state[0]
         nominal_in, executed = request.nominal[0].reshape(shape), request.action[0].reshape(shape).astype

@@ -24,13 +24,12 @@ _ALL = slice(None)  # Made once: at a microsecond a call, building it shows.
 class _Seat:
     """A workspace with a request for one state."""
 
-    __slots__ = ("careful", "checked", "dt", "enter", "nominal", "read", "request", "runner", "state")
+    __slots__ = ("checked", "dt", "enter", "nominal", "read", "request", "runner", "state")
 
     def __init__(self, problem: Formulation, model: Model) -> None:
         self.runner, self.request = KernelRunner(problem, model), new_request(model, 1)
         self.read, self.checked = single_results(self.request)
         self.enter = self.runner.entry(self.request)
-        self.careful = self.runner.calls_python
         self.state, self.nominal = self.request.state[0].data, self.request.nominal[0].data
         self.dt: float | None = None
 
@@ -82,7 +81,7 @@ class WorkspacePool:
                 if state.ndim == 2:
                     return self._filter_batch(seat, state, nominal, threads)
                 seat.request.state[0], seat.request.nominal[0] = state, nominal
-            if (outcome := seat.enter()) or seat.careful:
+            if outcome := seat.enter():
                 seat.runner.conclude(seat.request, outcome)
             return seat.read()
         finally:
@@ -117,7 +116,7 @@ class WorkspacePool:
     ) -> FilterResult:
         threads = min(require_whole(threads, "threads", 1), os.cpu_count() or 1)
         # Python's own code runs on one thread at a time, so more would not help a model that calls it.
-        others = [self._borrow() for _ in range(0 if seat.careful else threads - 1)]
+        others = [self._borrow() for _ in range(0 if seat.runner.calls_python else threads - 1)]
         result = filter_batch(seat.request, states, nominals, [each.runner for each in (seat, *others)])
         self._free.extend(others)  # Not after an interruption, when a thread may still be at work in one.
         return result

@@ -22,6 +22,7 @@ from safe_shield.filters.qp.kernel.records import (
 )
 from safe_shield.filters.qp.problem import Formulation
 from safe_shield.filters.qp.workspace import new_work
+from safe_shield.native import callbacks
 from safe_shield.native.structs import layout
 
 WORTH_SKIMMING = 1024  # From this many rows on, the closed form is compiled for the model's sizes, to halve its time.
@@ -40,21 +41,25 @@ class KernelRunner:
         self._problem, self._address = problem, self.work.address
         self._external = None if problem.solver == COMPILED else ExternalSolver(self.work.program, problem.solver)
         self.calls_python = self._external is not None or not problem.system.is_symbolic
-        self._short_entry = KERNEL.entry("filter_states", 2)
-        self._long_entry = KERNEL.entry("filter_states", 2, release_gil=True)
+        self._short_entry = self.guarded(KERNEL.entry("filter_states", 2))
+        self._long_entry = self.guarded(KERNEL.entry("filter_states", 2, release_gil=True))
         self._skims = (
             model.barriers == 1 and model.m <= MOST_SKIMMED_INPUTS and not (model.baseline or self.calls_python)
         )
         self._skim: Callable[..., int] | None = None
         self._explained = False
 
+    def guarded(self, entry: Callable[..., int]) -> Callable[..., int]:
+        """Return `entry`, made to raise an interrupt that arrives while the kernel calls Python."""
+        return functools.partial(callbacks.run, entry, self._raise_pending) if self.calls_python else entry
+
     def run(self, request: Request, address: int) -> int:
         """Fill in the results of `request`, at `address`. Return whether some row is infeasible or hindered."""
         outcome = self._short_entry(self._address, address)
-        return self.conclude(request, outcome) if outcome or self.calls_python else outcome
+        return self.conclude(request, outcome) if outcome else outcome
 
     def entry(self, request: Request) -> Callable[[], int]:
-        """Return the first half of `run`, which is all of it unless it returns a code or the model `calls_python`."""
+        """Return the first half of `run`, which is all of it unless it returns a code."""
         return functools.partial(self._short_entry, self._address, request.address)
 
     def skim(self, request: Request) -> None:
@@ -68,14 +73,15 @@ class KernelRunner:
         """Fill in the results of a long request, and let other threads run meanwhile."""
         self.conclude(request, self._long_entry(self._address, request.address))
 
+    def _raise_pending(self) -> None:
+        try:
+            self._problem.system.dynamics.raise_pending()
+        finally:
+            if self._external is not None:
+                self._external.raise_pending()
+
     def conclude(self, request: Request, outcome: int) -> int:
         """Raise what went wrong in the kernel, if anything did."""
-        if self.calls_python:
-            try:
-                self._problem.system.dynamics.raise_pending()
-            finally:
-                if self._external is not None:
-                    self._external.raise_pending()
         if outcome > NOTEWORTHY:
             raise self._error(request, outcome)
         if outcome and not request.supervised:

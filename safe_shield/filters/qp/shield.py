@@ -20,6 +20,7 @@ from safe_shield.errors import InputError
 from safe_shield.filters.protocol import BoundFilter, Plant
 from safe_shield.filters.qp.barriers import build_chains
 from safe_shield.filters.qp.bound import ShieldJudge, read_binding
+from safe_shield.filters.qp.data import QPData, qp_data
 from safe_shield.filters.qp.discrete import bound_shield
 from safe_shield.filters.qp.external import read_solver
 from safe_shield.filters.qp.functions import per_barrier, read_alphas, read_beta, read_goal, warn_if_beta_is_small
@@ -33,6 +34,10 @@ from safe_shield.model.system import PerName, as_list
 
 if TYPE_CHECKING:
     from safe_shield.config.schema import ConfigLike
+
+
+class _FrozenError(InputError, AttributeError):
+    """An assignment to a shield."""
 
 
 class Shield:
@@ -149,6 +154,16 @@ class Shield:
         """
         return self._engine.filter(state, nominal, dt, threads)
 
+    def qp_data(self, state: ArrayLike, nominal: ArrayLike) -> QPData:
+        """Return the QP that `filter` solves at one state, before any check of the held step.
+
+        Example:
+            >>> qp = Shield.from_config("linear").qp_data([3, 3], [0, 0])
+            >>> qp.variables, qp.rows, qp.G.shape
+            (('u1', 'u2', 'slack[0]'), ('barriers[0]', 'lyapunov'), (2, 3))
+        """
+        return qp_data(self.problem, state, nominal)
+
     def bind(self, plant: Plant, *, step_check: bool = True, escape_deadlock: bool = False) -> BoundFilter:
         """Return the shield at work on some environments. The wrappers call this; see `SafetyFilter`."""
         if not plant.shielded:
@@ -236,7 +251,9 @@ class Shield:
     @property
     def weights(self) -> NDArray[np.float64]:
         """The weight of each input."""
-        return self.problem.weights
+        weights = self.problem.weights.view()
+        weights.flags.writeable = False
+        return weights
 
     @property
     def method(self) -> str:
@@ -247,6 +264,14 @@ class Shield:
     def solver(self) -> str:
         """The QP solver's name."""
         return self.problem.solver
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Refuse a change, since the old value is compiled in."""
+        if "_engine" in vars(self) and (name in self._arguments or name == "problem"):
+            raise _FrozenError(
+                f"a shield's {name} cannot be changed. Use shield.replace(...), and wrap anew with that."
+            )
+        super().__setattr__(name, value)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return copy.copy(self)  # Nothing in it ever changes, so the copy may share the compiled model.

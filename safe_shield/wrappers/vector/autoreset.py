@@ -127,7 +127,7 @@ class AutoresetTracker(gym.vector.VectorWrapper):
         raise no_safe_start()
 
     def __del__(self) -> None:
-        """Leave the environment open. Before Gymnasium 1.2, a vector wrapper that is dropped closes it."""
+        """Leave the environment open. In Gymnasium 1.1, a vector wrapper that is dropped closes it."""
 
 
 def checked_mask(mask: Any, count: int) -> Mask:

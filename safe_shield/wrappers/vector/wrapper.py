@@ -167,7 +167,7 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
         super().__setattr__(name, value)
 
     def __del__(self) -> None:
-        """Leave the environment open. Before Gymnasium 1.2, a vector wrapper that is dropped closes it."""
+        """Leave the environment open. In Gymnasium 1.1, a vector wrapper that is dropped closes it."""
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         if "_supervisor" not in saved:

@@ -169,6 +169,7 @@ def _choose_action(w: Work, request: Request, menu: Menu, row: int) -> int:
         return BAD_MODEL
     status = choose(w, menu, row)
     request.hindered[row] = status == INFEASIBLE and check_is_the_obstacle(w)
+    request.hindered[row] = not w.check.predicted
     request.step_check = False  # It has been checked, and no search may replace it: only record the prediction.
     _hold(w, request, row, status)
     request.step_check = True
