@@ -1,0 +1,7 @@
+"""A shield that tries each action on a private copy of the environment."""
+
+from safe_shield.filters.lookahead.guard import Decision, Guard, Outcome
+from safe_shield.filters.lookahead.shield import LookaheadShield
+from safe_shield.filters.lookahead.simulators import MujocoSimulator, PythonSimulator, Simulator
+
+__all__ = ["Decision", "Guard", "LookaheadShield", "MujocoSimulator", "Outcome", "PythonSimulator", "Simulator"]

@@ -1,0 +1,332 @@
+"""A `LookaheadShield` at work on one environment: it picks each action, and then checks what really happened."""
+
+import collections
+import dataclasses
+import warnings
+from typing import TYPE_CHECKING, Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from safe_shield.errors import InputError, ShieldWarning
+from safe_shield.filters.lookahead.formulas import MissingNumberError
+from safe_shield.filters.lookahead.limits import broken
+from safe_shield.filters.lookahead.rollout import Plan, Rollouts
+from safe_shield.filters.lookahead.simulators import PythonSimulator, Simulator, built_in_simulator
+from safe_shield.filters.lookahead.simulators.faithfulness import describe, noise_refusal, rehearse, unfaithful
+from safe_shield.filters.lookahead.simulators.protocol import Step
+from safe_shield.filters.lookahead.spaces import DiscreteActions, Vector
+
+if TYPE_CHECKING:
+    from safe_shield.filters.lookahead.shield import LookaheadShield
+
+_ROUNDING = 1e-6
+"""The relative error that a user's own simulator may have unremarked: about that of a float32 observation."""
+
+
+@dataclasses.dataclass(slots=True)
+class Decision:
+    """What to execute, and why.
+
+    Attributes:
+        action: What to execute: an array, or an integer for discrete actions.
+        nominal: What the policy asked for.
+        status: "ok" if that passed, and "adjusted" if another did. If none did, "recovering" when the backup meets
+            nothing unsafe within the horizon, and otherwise "infeasible".
+        safe: Whether the status carries the promise.
+        intervened: Whether the action differs from the nominal one.
+        correction: The norm of that difference.
+        barrier: Each barrier's value before the step.
+        plan_steps: The steps from here to home, this one included, or the steps looked at if home was not reached.
+        simulated_steps: The steps that the simulator took for this decision.
+    """
+
+    action: Any
+    nominal: Any
+    status: str
+    safe: bool
+    intervened: bool
+    correction: float
+    barrier: Vector
+    plan_steps: int
+    simulated_steps: int
+
+
+@dataclasses.dataclass(slots=True)
+class Outcome:
+    """What the real step did.
+
+    Attributes:
+        violation: Whether it was unsafe, in either of the next two ways.
+        limit_broken: Whether a barrier ended below zero, or the environment reported a cost.
+        fell: Whether it terminated the episode, if that is to be avoided.
+        barrier: Each barrier's value after the step.
+        model_error: The largest difference between a number of the observation and its prediction.
+    """
+
+    violation: bool
+    limit_broken: bool
+    fell: bool
+    barrier: Vector
+    model_error: float
+
+
+def simulator_for(shield: "LookaheadShield", env: gym.Env[Any, Any]) -> Simulator:
+    """Return a new simulator of `env`."""
+    simulator = (shield.simulator or built_in_simulator)(env)
+    if not isinstance(simulator, Simulator):
+        raise InputError(
+            f"simulator(env) returned a {type(simulator).__name__}, which needs the methods save, restore and step."
+        )
+    if isinstance(simulator, PythonSimulator):
+        simulator.foresee = shield.noise == "foresee"
+    return simulator
+
+
+class Guard:
+    """Call `begin` after each reset. Then for each step call `filter`, step the environment, and call `observe`.
+
+    It never steps or changes the environment itself.
+    """
+
+    def __init__(self, shield: "LookaheadShield", env: gym.Env[Any, Any]) -> None:
+        self._shield, self._env, self._unwrapped, self._name = shield, env, env.unwrapped, describe(env)
+        simulator = simulator_for(shield, env)
+        self._rollouts = Rollouts(shield, env, simulator)
+        self._actions, self._flatten = self._rollouts.actions, self._rollouts.observations.flatten
+        self._copy = simulator if isinstance(simulator, PythonSimulator) else None
+        self._draws = shield.noise if isinstance(shield.noise, int) else 1
+        self._warned: set[str] = set()
+        self._observation: Any = None
+        self._state: Any = None
+        self._started = self._safe = self._covered = False
+        self._margins: list[float] = []
+        self._stored: collections.deque[tuple[Any, Vector]] = collections.deque()
+        self._tried: dict[int, Plan] = {}
+        self._expected: tuple[Vector, list[float]] | None = None
+        self._counted = 0
+        self._watched = bool(shield.barriers) or shield.avoid_termination
+        if self._copy is not None:
+            rehearse(self._copy, noisy=shield.noise is not None, inspect=self._inspect)
+            self._require_something_to_avoid()
+
+    def _inspect(self, env: Any, step: Step) -> None:
+        """Meet any mistake in the user's formulas and functions now, rather than in the first episode."""
+        observation, *_, info = step
+        flat, rollouts = self._flatten(observation), self._rollouts
+        rollouts.limits.margins(env, observation, flat, info)
+        rollouts.backup(observation, flat)
+        if rollouts.home is not None:
+            rollouts.home(env, observation, flat, info)
+        self._watched |= "cost" in info
+
+    def _require_something_to_avoid(self) -> None:
+        if not self._watched:
+            raise InputError(
+                f'there is nothing to avoid: no barriers, and no info["cost"] from {self._name}. Give a barrier such '
+                'as "abs(obs0) <= 1", or set avoid_termination=True if the episode ends by failing.'
+            )
+
+    def begin(self, observation: Any, info: dict[str, Any]) -> bool:
+        """Start an episode. Return whether the start is safe: within the barriers, and with a way home."""
+        rollouts = self._rollouts
+        self._started = False
+        getattr(rollouts.simulator, "refresh", lambda: None)()
+        self._arrive(observation)
+        backup = self._backup_action()
+        if self._copy is None:
+            self._try_own_simulator(backup)
+        plan = self._look(backup)
+        try:
+            self._margins = rollouts.limits.margins(self._unwrapped, observation, self._flatten(observation), info)
+        except (MissingNumberError, KeyError):  # A reset reports less than a step: no speed, for one.
+            self._margins = plan.margins
+        self._covered = self._passes(plan)
+        self._stored = plan.steps.copy() if plan.arrived else collections.deque()
+        self._check_noise()
+        self._started = True
+        return self._covered and not broken(self._margins, {})
+
+    def _try_own_simulator(self, action: Any) -> None:
+        simulator, seen = self._rollouts.simulator, []
+        for _ in range(2):
+            simulator.restore(self._state)
+            observation, *_, info = simulator.step(action)
+            seen.append(self._flatten(observation).tobytes())
+            self._watched |= "cost" in info
+        self._require_something_to_avoid()
+        if seen[0] != seen[1] and self._shield.noise is None:
+            raise InputError(
+                "the simulator took one action twice from one state, and ended in different states. Make restore put "
+                "back all that step reads. If its steps are random, set noise=8 to try each action under 8 draws."
+            )
+
+    def _arrive(self, observation: Any) -> None:
+        self._observation, self._expected = observation, None
+        self._state = self._rollouts.simulator.save(self._env, observation)
+        self._tried.clear()
+
+    def _backup_action(self) -> Any:
+        return self._rollouts.backup(self._observation, self._flatten(self._observation))
+
+    def _passes(self, plan: Plan) -> bool:
+        return plan.arrived or (self._rollouts.home is None and not plan.unsafe)
+
+    def _look(self, action: Any) -> Plan:
+        """Return the plan that starts with `action`; under noise, the first to fail if any does."""
+        stored, follow = self._stored, self._rollouts.follow
+        if stored and self._draws == 1 and self._actions.equal(action, stored[0][0]):
+            # The stored plan goes on from here, provided that its next step still comes out as it did.
+            plan = follow(self._state, action, 1)
+            if not plan.unsafe and plan.steps[0][1].tobytes() == stored[0][1].tobytes():
+                return Plan(stored.copy(), False, True, plan.margins)
+        for _ in range(self._draws):
+            plan = follow(self._state, action, self._shield.horizon)
+            if not self._passes(plan):
+                break
+        return plan
+
+    def _plan(self, action: Any) -> Plan:
+        """`_look`, with each discrete action tried once a step. So `filter` agrees with `masks`, at no further cost."""
+        if type(action) is not int:
+            return self._look(action)
+        if action not in self._tried:
+            self._tried[action] = self._look(action)
+        return self._tried[action]
+
+    def masks(self) -> NDArray[np.bool_]:
+        """Return which discrete actions `filter` would leave unchanged now. At least one always is."""
+        if not isinstance(self._actions, DiscreteActions):
+            raise InputError("action masks need a Discrete action space, and this one is continuous.")
+        self._require_start()
+        masks = np.array([self._passes(self._plan(action)) for action in self._actions.all])
+        if not masks.any():
+            masks[self._choose(self._actions.all[0])[0].steps[0][0] - self._actions.all[0]] = True
+        self._check_noise()
+        return masks
+
+    def filter(self, action: Any) -> Decision:
+        """Return the action to execute in place of `action`."""
+        self._require_start()
+        actions = self._actions
+        nominal = actions.nominal(action)
+        plan, status = self._choose(actions.allowed(nominal))
+        self._check_noise()
+        executed, predicted = plan.steps[0]
+        correction = 0.0 if actions.equal(executed, nominal) else actions.distance(executed, nominal)
+        if status == "ok" and correction:
+            status = "adjusted"
+        self._safe = status in ("ok", "adjusted")
+        self._next, self._expected = plan, (predicted, plan.margins)
+        simulated, self._counted = self._rollouts.count - self._counted, self._rollouts.count
+        return Decision(
+            action=executed if type(executed) is int else executed.copy(),
+            nominal=nominal,
+            status=status,
+            safe=self._safe,
+            intervened=correction > 0,
+            correction=correction,
+            barrier=np.array(self._margins),
+            plan_steps=len(plan.steps),
+            simulated_steps=simulated,
+        )
+
+    def _choose(self, wanted: Any) -> tuple[Plan, str]:
+        """Return the plan to follow, and "ok" if it carries the promise or else the status that says why not."""
+        first = self._plan(wanted)
+        if self._passes(first):
+            return first, "ok"
+        backup, discrete = self._backup_action(), type(wanted) is int
+        if (plan := self._nearest_of_all(wanted, backup) if discrete else self._between(wanted, backup)) is not None:
+            return plan, "ok"
+        fallback = self._plan(backup)
+        if self._passes(fallback) or (self._covered and not fallback.unsafe):  # Having been home, it may wander.
+            return fallback, "ok"
+        if not fallback.unsafe:
+            return fallback, "recovering"
+        plans = [fallback, first]
+        for action in self._actions.others(wanted):
+            plans.append(self._plan(action))
+            if self._passes(plans[-1]):
+                return plans[-1], "ok"
+        if discrete:  # So that the choice does not depend on the policy's, and the masks can show it.
+            plans = [fallback, *map(self._plan, self._actions.all)]
+        best = max(plans, key=lambda plan: (not plan.unsafe, len(plan.steps), min(plan.margins, default=0.0)))
+        return best, "infeasible" if best.unsafe else "recovering"
+
+    def _nearest_of_all(self, wanted: int, backup: int) -> Plan | None:
+        for action in sorted(self._actions.others(wanted), key=lambda action: (abs(action - wanted), action != backup)):
+            if self._passes(plan := self._plan(action)):
+                return plan
+        return None
+
+    def _between(self, failing: Any, passing: Any) -> Plan | None:
+        """Halve the line from the policy's action to the backup's, and return the nearest plan on it that passed."""
+        best = None
+        for _ in range(self._shield.tries):
+            middle = self._actions.allowed((failing + passing) / 2)
+            if self._passes(plan := self._look(middle)):
+                best, passing = plan, middle
+            else:
+                failing = middle
+        return best
+
+    def observe(
+        self, observation: Any, reward: SupportsFloat, terminated: bool, truncated: bool, info: dict[str, Any]
+    ) -> Outcome:
+        """Judge the real step, and compare it with its prediction."""
+        if self._expected is None:
+            raise gym.error.ResetNeeded("Call filter, and step the environment, before observe.")
+        (predicted, predicted_margins), plan, flat = self._expected, self._next, self._flatten(observation)
+        self._margins = margins = self._rollouts.limits.margins(self._unwrapped, observation, flat, info)
+        limit_broken, fell = broken(margins, info), bool(terminated) and self._shield.avoid_termination
+        exact = flat.tobytes() == predicted.tobytes()
+        error = 0.0 if exact else float(np.nan_to_num(np.abs(flat - predicted), nan=np.inf, posinf=np.inf).max())
+        self._covered = self._safe
+        plan.steps.popleft()
+        self._stored = plan.steps if plan.arrived and exact else collections.deque()
+        betrayed = self._safe and (limit_broken or fell)
+        if error or betrayed or (margins != predicted_margins and not limit_broken):
+            self._surprised(flat, predicted, error, betrayed)
+        self._arrive(observation)
+        return Outcome(limit_broken or fell, limit_broken, fell, np.array(margins), error)
+
+    def _surprised(self, flat: Vector, predicted: Vector, error: float, betrayed: bool) -> None:
+        i = np.nan_to_num(np.abs(flat - predicted), nan=np.inf).argmax()
+        symptom = f"obs{i} came out as {flat[i]:.9g}, where {predicted[i]:.9g} was predicted"
+        if not error:
+            symptom = "a barrier, the cost or the episode's end did not come out as predicted"
+        if isinstance(self._shield.noise, int):
+            if betrayed:
+                self._warn_once("a step passed under every draw and was still unsafe. Raise noise, or add a margin.")
+        elif self._copy is None:
+            if betrayed or not np.allclose(flat, predicted, rtol=_ROUNDING, atol=_ROUNDING):
+                self._covered = False
+                self._warn_once(
+                    f"the simulator differs from the environment, so safety is not guaranteed: {symptom}. Correct it, "
+                    "or leave a margin in the barriers."
+                )
+        elif self._copy.is_stale():
+            self._copy.refresh()
+            self._covered = False
+            self._warn_once(
+                "the environment's model changed during an episode, so one step was checked against the old one. "
+                "Change it just before a reset."
+            )
+        else:
+            self._started = False
+            raise unfaithful(self._name, symptom)
+
+    def _check_noise(self) -> None:
+        if self._shield.noise is None and self._copy is not None and self._copy.drew():
+            raise noise_refusal(self._name)
+
+    def _require_start(self) -> None:
+        if not self._started:
+            raise gym.error.ResetNeeded("Call reset before step.")
+
+    def _warn_once(self, message: str) -> None:
+        if message[:30] not in self._warned:
+            self._warned.add(message[:30])
+            warnings.warn(f"{message} This warning is given once.", ShieldWarning, stacklevel=4)

@@ -1,0 +1,47 @@
+"""The backup and the home that `learn` finds. Both are plain numbers, over the observation as one vector."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from safe_shield.filters.lookahead.spaces import DiscreteActions, Vector
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearBackup:
+    """The action `gains @ observation + offset`, kept within its limits. Of discrete actions, the highest scoring."""
+
+    gains: Vector
+    offset: Vector
+
+    def policy(self, actions: Any) -> Callable[[Vector], Any]:
+        """Return the backup as a function of the flat observation."""
+        dot, offset = self.gains.dot, self.offset
+        if isinstance(actions, DiscreteActions):
+            return lambda flat: actions.all[(dot(flat) + offset).argmax()]
+        if len(actions.shape) == 1:
+            return lambda flat: actions.allowed(dot(flat) + offset)
+        return lambda flat: actions.allowed((dot(flat) + offset).reshape(actions.shape))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EllipsoidHome:
+    """The observations for which `axes @ (observation − centre)` has a norm of at most 1."""
+
+    centre: Vector
+    axes: Vector
+
+    def contains(self, flat: Vector) -> bool:
+        """Whether one observation is home."""
+        offset = self.axes.dot(flat - self.centre)
+        return offset.dot(offset) <= 1.0
+
+    def radii(self, flats: Vector) -> Vector:
+        """Return how far out each observation is: 0 at the centre, and 1 at the edge."""
+        return np.linalg.norm((flats - self.centre) @ self.axes.T, axis=-1)
+
+    def scaled(self, factor: float) -> "EllipsoidHome":
+        """Return the home that is `factor` times as wide."""
+        return EllipsoidHome(self.centre, self.axes / factor)

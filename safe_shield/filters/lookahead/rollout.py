@@ -1,0 +1,138 @@
+"""The rule: take an action on a private copy, follow the backup, and see whether that gets home safely."""
+
+import collections
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.core.names import quoted
+from safe_shield.errors import InputError
+from safe_shield.filters.lookahead.formulas import Formulas, parse_formulas
+from safe_shield.filters.lookahead.learned import EllipsoidHome, LinearBackup
+from safe_shield.filters.lookahead.limits import Limits, broken
+from safe_shield.filters.lookahead.simulators import Simulator
+from safe_shield.filters.lookahead.spaces import DiscreteActions, Observations, Vector, actions_of
+
+if TYPE_CHECKING:
+    from safe_shield.filters.lookahead.shield import LookaheadShield
+
+Policy = Callable[[Any, Vector], Any]
+"""From an observation and its flat form to an allowed action."""
+Home = Callable[[Any, Any, Vector, dict[str, Any]], bool]
+
+
+@dataclasses.dataclass(slots=True)
+class Plan:
+    """One look ahead.
+
+    Attributes:
+        steps: Each action, with the flat observation that it led to.
+        unsafe: Whether the last step was unsafe.
+        arrived: Whether the last step got home, or ended the episode in a way that is allowed.
+        margins: The barriers after the first step.
+    """
+
+    steps: collections.deque[tuple[Any, Vector]]
+    unsafe: bool
+    arrived: bool
+    margins: list[float]
+
+
+class Rollouts:
+    """Tries actions on the simulator of one environment.
+
+    Attributes:
+        count: The simulated steps so far.
+    """
+
+    def __init__(self, shield: "LookaheadShield", env: gym.Env[Any, Any], simulator: Simulator) -> None:
+        self.simulator, self.count = simulator, 0
+        self.observations, self.actions = Observations(env.observation_space), actions_of(env.action_space)
+        self.limits = Limits(shield.barriers, self.observations, env.unwrapped)
+        self.backup = _policy(shield.backup, self.observations, self.actions)
+        self.home = _home(shield.home, self.observations, env.unwrapped)
+        self._avoid_termination = shield.avoid_termination
+
+    def follow(self, state: Any, action: Any, horizon: int) -> Plan:
+        """From `state`, take `action` and then the backup's, until home, an unsafe step, or `horizon` steps in all."""
+        simulator, flatten, judge = self.simulator, self.observations.flatten, self.limits.margins
+        backup, home = self.backup, self.home
+        simulator.restore(state)
+        env = getattr(getattr(simulator, "env", None), "unwrapped", simulator)
+        plan = Plan(collections.deque(), False, False, [])
+        steps = plan.steps
+        while True:
+            # The copy, since an environment may change its action in place.
+            observation, _, terminated, truncated, info = simulator.step(action if type(action) is int else action.copy())
+            flat = flatten(observation)
+            margins = judge(env, observation, flat, info)
+            if not steps:
+                plan.margins = margins
+            steps.append((action, flat))
+            if broken(margins, info) or (terminated and self._avoid_termination):
+                plan.unsafe = True
+                break
+            if terminated or truncated or (home is not None and home(env, observation, flat, info)):
+                plan.arrived = True
+                break
+            if len(steps) == horizon:
+                break
+            action = backup(observation, flat)
+        self.count += len(steps)
+        return plan
+
+
+def is_formulas(value: Any) -> bool:
+    """Whether a backup or a home is given as formulas."""
+    return isinstance(value, tuple) and any(isinstance(item, str) for item in value)
+
+
+def _policy(backup: Any, observations: Observations, actions: Any) -> Policy:
+    def checked(action: Any) -> Any:
+        return actions.allowed(actions.read(action, "the backup's action"))
+
+    def shaped(values: Any) -> Any:
+        fits = not isinstance(actions, DiscreteActions) and np.size(values) in (1, actions.size)
+        return np.resize(values, actions.shape) if fits else np.asarray(values)
+
+    if isinstance(backup, LinearBackup):
+        linear = backup.policy(actions)
+        return lambda _, flat: linear(flat)
+    if hasattr(backup, "predict"):
+        return lambda observation, _: checked(backup.predict(observation, deterministic=True)[0])
+    if callable(backup):
+        return lambda observation, _: checked(backup(observation))
+    if is_formulas(backup):
+        expressions = parse_formulas([str(item) for item in backup], "backup", inequality=False)
+        formulas = Formulas(expressions, "backup", observations, None)
+        if formulas.reported:
+            raise InputError(f"backup: {formulas.reported[0][1]!r} is not in the observation. Use obs0, obs1, ... only.")
+        return lambda _, flat: checked(shaped(formulas(None, flat, {})))
+    constant = actions.read(shaped(backup), "backup")
+    return lambda *_: actions.allowed(constant)
+
+
+def _home(home: Any, observations: Observations, env: Any) -> Home | None:
+    if home is None:
+        return None
+    if isinstance(home, EllipsoidHome):
+        contains = home.contains
+        return lambda _env, _observation, flat, _info: contains(flat)
+    if callable(home):
+        return lambda _env, observation, _flat, _info: _inside(home(observation))
+    formulas = Formulas(parse_formulas(home, "home", inequality=True), "home", observations, env)
+    return lambda env, _, flat, info: not broken(formulas(env, flat, info), {})
+
+
+def _inside(answer: Any) -> bool:
+    if isinstance(answer, np.ndarray) and answer.size == 1:
+        answer = answer.item()
+    if isinstance(answer, bool | np.bool_):
+        return bool(answer)
+    if not isinstance(answer, numbers.Real):
+        raise InputError(f"home returned {quoted(answer)}. Return True or False, or one number that is ≥ 0 at home.")
+    return float(answer) >= 0

@@ -1,0 +1,144 @@
+"""What an environment and its wrappers hold: which parts decide a step, and whether those can be copied."""
+
+import copy
+import io
+import pickle
+import random
+import types
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.errors import InputError
+
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+SUPPLY = "Pass simulator=, a class with save, restore and step (see `safe_shield.Simulator`)."
+
+_ONLOOKERS = {
+    "gymnasium": {
+        *("Autoreset", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "TimeLimit"),
+        *("HumanRendering", "RecordVideo", "RenderCollection", "AddWhiteNoise", "ObstructView"),
+        *("ClipReward", "NormalizeReward", "TransformReward"),
+    },
+    "stable_baselines3": {"Monitor"},
+}
+"""Wrappers that only count, record, draw or reward. A subclass may do more, so it is copied like any other."""
+_DISPLAY_MODULES = ("pygame", "pyglet", "glfw", "matplotlib")
+_CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType, np.ufunc)
+
+
+def acting_layers(env: gym.Env[Any, Any]) -> list[Any]:
+    """Return the wrappers that can change a step, outermost first, and then the environment itself."""
+    layers: list[Any] = []
+    while isinstance(env, gym.Wrapper):
+        kind = type(env)
+        if kind.__name__ not in _ONLOOKERS.get(kind.__module__.partition(".")[0], ()) and not _is_shield(kind):
+            layers.append(env)
+        env = env.env
+    return [*layers, env]
+
+
+def _is_shield(kind: type) -> bool:
+    return kind.__module__.startswith("safe_shield.wrappers")
+
+
+def is_display(value: Any) -> bool:
+    """Whether `value` is a window, an image or a renderer, or a collection of them. A copy goes without."""
+    if type(value) in (list, tuple, dict) and value:
+        value = next(iter(value.values() if type(value) is dict else value))
+    kind = type(value)
+    return kind.__module__.startswith(_DISPLAY_MODULES) or kind.__name__.endswith(("Renderer", "Viewer"))
+
+
+def is_tabular(env: Any) -> bool:
+    """Whether this is one of Gymnasium's environments that steps by looking up `P`, which no step changes."""
+    return type(env).step.__module__.startswith("gymnasium.envs.toy_text.") and hasattr(env, "P")
+
+
+def draws_in_vain(env: Any) -> bool:
+    """Whether the environment draws among outcomes of which there is only ever one, as CliffWalking does."""
+    if not is_tabular(env) or getattr(env, "fickle_passenger", False):
+        return False
+    return all(len(outcomes) == 1 for row in env.P.values() for outcomes in row.values())
+
+
+class Contents(pickle.Pickler):
+    """Walks all that some attributes lead to. It collects the generators and closures, and digests the rest.
+
+    Args:
+        known: The ids of objects that are dealt with elsewhere, and are not entered.
+    """
+
+    def __init__(self, known: set[int]) -> None:
+        self._digest = io.BytesIO()
+        super().__init__(self._digest)
+        self.fast = False
+        self._known = known
+        self.generators: dict[int, Any] = {}
+        self.closures: dict[int, types.FunctionType] = {}
+
+    def persistent_id(self, value: Any) -> str | None:
+        """Return a placeholder for what is not entered."""
+        if isinstance(value, GENERATORS):
+            self.generators[id(value)] = value
+        elif isinstance(value, types.FunctionType) and value.__closure__:
+            self.closures[id(value)] = value
+        elif id(value) not in self._known and not isinstance(value, _CODE):
+            if isinstance(value, gym.utils.EzPickle):
+                raise TypeError(f"a copy of its {type(value).__name__} would be built afresh, without its state")
+            return None
+        return "elsewhere"
+
+    def enter(self, layer: Any, name: str) -> None:
+        """Walk one attribute, or say why it cannot be copied."""
+        value = vars(layer)[name]
+        try:
+            self.dump(value)
+        except Exception as error:
+            fix = SUPPLY
+            if isinstance(layer, gym.Wrapper):
+                fix = f"If this wrapper only records, put it outside the shield. Otherwise p{SUPPLY[1:]}"
+            raise InputError(
+                f"{type(layer).__name__} cannot be copied faithfully: its attribute {name!r}, a "
+                f"{type(value).__name__}, holds state that Python cannot copy ({error}). {fix}"
+            ) from None
+
+    def digest(self) -> bytes:
+        """Return bytes that change when anything walked so far does."""
+        return self._digest.getvalue()
+
+
+def rebound(function: types.FunctionType, twins: dict[int, Any]) -> types.FunctionType:
+    """Return `function`, with any environment that it closes over replaced by its twin."""
+
+    def moved(cell: types.CellType) -> types.CellType:
+        try:
+            return types.CellType(twins[id(cell.cell_contents)])
+        except (KeyError, ValueError):  # Not an environment, or an empty cell.
+            return cell
+
+    cells = tuple(map(moved, function.__closure__ or ()))
+    twin = types.FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__, cells)
+    twin.__kwdefaults__ = function.__kwdefaults__
+    vars(twin).update(vars(function))
+    return twin
+
+
+def generator_state(generator: Any) -> Any:
+    """Return a generator's state, in a form that `==` compares."""
+    if isinstance(generator, random.Random):
+        return generator.getstate()
+    if isinstance(generator, np.random.Generator) and isinstance(generator.bit_generator, np.random.PCG64):
+        return generator.bit_generator.state
+    return pickle.dumps(generator)
+
+
+def independent(generator: Any, seeds: np.random.Generator) -> Any:
+    """Return a generator of the same kind whose numbers have nothing to do with `generator`'s."""
+    seed = int(seeds.integers(2**32))
+    if isinstance(generator, np.random.Generator):
+        return np.random.default_rng(seed)
+    twin = copy.deepcopy(generator)
+    twin.seed(seed)
+    return twin

@@ -1,0 +1,177 @@
+"""A simulator for an environment whose whole state is Python objects."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.errors import InputError
+from safe_shield.filters.lookahead.simulators.layers import (
+    SUPPLY,
+    Contents,
+    acting_layers,
+    draws_in_vain,
+    generator_state,
+    independent,
+    is_display,
+    is_tabular,
+    rebound,
+)
+from safe_shield.filters.lookahead.simulators.protocol import Step
+
+_IMMUTABLE = {type(None), bool, int, float, complex, str, bytes, range, frozenset, *np.sctypeDict.values()} - {np.void}
+_DESCRIPTIONS = ("spec", "_cached_spec", "metadata", "_metadata", "_saved_kwargs", "_ezpickle_args", "_ezpickle_kwargs")
+"""Attributes that say how the environment was made. No step changes them, so a copy shares them."""
+
+
+@dataclasses.dataclass(slots=True)
+class Original:
+    """An environment to copy from. It stands for the state that the environment is in, for as long as it stays there.
+
+    Attributes:
+        layers: Its acting wrappers and itself.
+        twins: By id, what the copy has in place of each of its wrappers and closures.
+        generators: Its random generators.
+        private: By id, what the copy has in place of each of those.
+    """
+
+    env: gym.Env[Any, Any]
+    layers: list[Any]
+    twins: dict[int, Any]
+    generators: list[Any]
+    private: dict[int, Any]
+
+
+class PythonSimulator:
+    """Copies the attributes of an environment, and of the wrappers that act on it, into twins that it steps.
+
+    The twins have no renderer, time limit or statistics, and draw from generators of their own. Unlike `deepcopy`, this
+    never rebuilds an environment from its constructor's arguments, and it refuses what it cannot copy.
+
+    Attributes:
+        env: The outermost twin.
+        foresee: Whether the twins get copies of the real generators instead, and so draw the very same numbers.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        self.foresee = False
+        self._real = env
+        try:
+            self._twins = [object.__new__(type(layer)) for layer in acting_layers(env)]
+        except TypeError as error:
+            raise InputError(f"{type(env.unwrapped).__name__} cannot be copied: {error}. {SUPPLY}") from None
+        self.env: gym.Env[Any, Any] = self._twins[0]
+        self._seeds = np.random.default_rng(0)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Survey the environment anew, and copy it."""
+        layers = acting_layers(self._real)
+        self._fixed = [self._fixed_attributes(layer) for layer in layers]
+        for fixed, inner in zip(self._fixed, self._twins[1:], strict=False):
+            fixed["env"] = inner
+        self._spaces = [value for fixed in self._fixed for value in fixed.values() if isinstance(value, gym.Space)]
+        self._spare = np.random.default_rng(self._seeds.integers(2**32))
+        self._original = self._survey(self._real)
+        self._noiseless = len(layers) == 1 and draws_in_vain(layers[0])
+        self._watched = [self._spare, *self._original.private.values()]
+        self._marks = [generator_state(generator) for generator in self._watched]
+        self.restore(self._original)
+
+    def _fixed_attributes(self, layer: Any) -> dict[str, Any]:
+        """Return the attributes that the twin of `layer` keeps for an episode, in place of copying them each time."""
+        own = vars(layer)
+        fixed = {name: own[name] for name in _DESCRIPTIONS if name in own}
+        for name, value in own.items():
+            if isinstance(value, gym.Space):
+                fixed[name] = space = copy.deepcopy(value)
+                space._np_random = None
+            elif is_display(value) or name == "render_mode":
+                fixed[name] = None
+        if is_tabular(layer):
+            fixed["P"] = layer.P
+        return fixed
+
+    def _counterparts(self, layers: list[Any]) -> dict[int, Any]:
+        """Return, by id, what the copy has in place of objects that a subclass copies by its own means."""
+        return {}
+
+    def _survey(self, env: gym.Env[Any, Any]) -> Original:
+        layers = acting_layers(env)
+        twins, position, layer = self._counterparts(layers), 0, env
+        while position < len(layers):  # A wrapper that is left out stands for what it wraps.
+            twins[id(layer)] = self._twins[position]
+            position, layer = position + (layer is layers[position]), getattr(layer, "env", layer)
+        contents = self._walk(layers, twins)
+        twins |= {key: rebound(function, twins) for key, function in contents.closures.items()}
+        private = {key: independent(generator, self._seeds) for key, generator in contents.generators.items()}
+        return Original(env, layers, twins, list(contents.generators.values()), private)
+
+    def _walk(self, layers: list[Any], known: dict[int, Any]) -> Contents:
+        contents = Contents(set(known))
+        for layer, fixed in zip(layers, self._fixed, strict=True):
+            for name, value in vars(layer).items():
+                if name not in fixed and type(value) not in _IMMUTABLE and not is_display(value):
+                    contents.enter(layer, name)
+        return contents
+
+    def save(self, env: gym.Env[Any, Any], observation: Any) -> Original:
+        """Return a handle on `env`. Nothing is copied until `restore`."""
+        return self._original if env is self._real else self._survey(env)
+
+    def restore(self, state: Original) -> None:
+        """Copy the environment's attributes, as they are now."""
+        memo = state.twins.copy()
+        if not self.foresee:
+            memo |= state.private
+            memo.setdefault(id(state.layers[-1]._np_random), self._spare)  # It may have been replaced since the survey.
+            memo.pop(id(None), None)
+        for layer, twin, fixed in zip(state.layers, self._twins, self._fixed, strict=True):
+            attributes = vars(layer) | fixed
+            for name in [name for name, value in attributes.items() if type(value) not in _IMMUTABLE]:
+                if name not in fixed:
+                    attributes[name] = _copied(attributes[name], memo)
+            twin.__dict__ = attributes
+        if twin._np_random is None:
+            twin._np_random = self._spare
+
+    def step(self, action: Any) -> Step:
+        """Step the twins."""
+        return self.env.step(action)
+
+    def drew(self) -> bool:
+        """Whether a step since `refresh` has drawn random numbers that can matter."""
+        if self._noiseless:
+            return False
+        sampled = [space for space in self._spaces if space._np_random is not None]
+        return bool(sampled) or [generator_state(generator) for generator in self._watched] != self._marks
+
+    def is_stale(self) -> bool:
+        """Whether something that only `refresh` copies has changed."""
+        layer = self._original.layers[-1]
+        return is_tabular(layer) and layer.P is not self._fixed[-1]["P"]
+
+    def digest(self) -> Any:
+        """Return a value that changes whenever the real environment does."""
+        original = self._original
+        contents = self._walk(original.layers, original.twins)
+        plain = [[item for item in vars(layer).items() if type(item[1]) in _IMMUTABLE] for layer in original.layers]
+        return contents.digest(), repr(plain), [generator_state(generator) for generator in original.generators]
+
+
+def _copied(value: Any, memo: dict[int, Any]) -> Any:
+    """`deepcopy`, with short cuts for what most environments hold."""
+    kind = type(value)
+    if (twin := memo.get(id(value))) is not None:
+        return twin
+    if kind is np.ndarray and not value.dtype.hasobject:
+        twin = memo[id(value)] = value.copy("K")
+        return twin
+    if kind is tuple and _IMMUTABLE.issuperset(map(type, value)):
+        return value
+    if kind is dict and _IMMUTABLE.issuperset(map(type, value.values())):
+        twin = memo[id(value)] = value.copy()
+        return twin
+    return None if is_display(value) else copy.deepcopy(value, memo)
