@@ -17,6 +17,10 @@ class SolverError(ShieldError):
     """A solver gave no usable answer, so no action is returned."""
 
 
+class LearningError(ShieldError):
+    """`LookaheadShield.learn` found no backup that keeps the environment safe."""
+
+
 class MissingExtraError(ShieldError, ImportError):
     """An optional dependency is not installed. The message has the line that installs it."""
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from safe_shield.core.arrays import as_floats
+from safe_shield.errors import InputError
 from safe_shield.filters.lookahead.spaces import DiscreteActions, Vector
 
 
@@ -15,6 +17,9 @@ class LinearBackup:
 
     gains: Vector
     offset: Vector
+
+    def __post_init__(self) -> None:
+        _settle(self, "gains", "offset")
 
     def policy(self, actions: Any) -> Callable[[Vector], Any]:
         """Return the backup as a function of the flat observation."""
@@ -33,6 +38,9 @@ class EllipsoidHome:
     centre: Vector
     axes: Vector
 
+    def __post_init__(self) -> None:
+        _settle(self, "axes", "centre")
+
     def contains(self, flat: Vector) -> bool:
         """Whether one observation is home."""
         offset = self.axes.dot(flat - self.centre)
@@ -45,3 +53,11 @@ class EllipsoidHome:
     def scaled(self, factor: float) -> "EllipsoidHome":
         """Return the home that is `factor` times as wide."""
         return EllipsoidHome(self.centre, self.axes / factor)
+
+
+def _settle(part: Any, matrix: str, vector: str) -> None:
+    """Make both fields contiguous arrays: the layout decides the order of a sum, and so its last bit."""
+    vars(part).update({name: as_floats(getattr(part, name), name) for name in (matrix, vector)})
+    rows, row = getattr(part, matrix), getattr(part, vector)
+    if rows.ndim != 2 or row.shape != rows.shape[:1]:
+        raise InputError(f"{matrix} has shape {rows.shape} and {vector} {row.shape}. Give one row for each number.")

@@ -100,6 +100,7 @@ def _policy(backup: Any, observations: Observations, actions: Any) -> Policy:
         return np.resize(values, actions.shape) if fits else np.asarray(values)
 
     if isinstance(backup, LinearBackup):
+        _require_shape(backup.gains.shape, (actions.size, observations.size), "backup")
         linear = backup.policy(actions)
         return lambda _, flat: linear(flat)
     if hasattr(backup, "predict"):
@@ -120,12 +121,18 @@ def _home(home: Any, observations: Observations, env: Any) -> Home | None:
     if home is None:
         return None
     if isinstance(home, EllipsoidHome):
+        _require_shape(home.axes.shape, (observations.size, observations.size), "home")
         contains = home.contains
         return lambda _env, _observation, flat, _info: contains(flat)
     if callable(home):
         return lambda _env, observation, _flat, _info: _inside(home(observation))
     formulas = Formulas(parse_formulas(home, "home", inequality=True), "home", observations, env)
     return lambda env, _, flat, info: not broken(formulas(env, flat, info), {})
+
+
+def _require_shape(shape: tuple[int, ...], needed: tuple[int, int], name: str) -> None:
+    if shape != needed:
+        raise InputError(f"the {name} was learned for another environment: it has shape {shape}, and this one needs {needed}.")
 
 
 def _inside(answer: Any) -> bool:

@@ -3,10 +3,11 @@
 import itertools
 from typing import Any
 
+import cmaes
 import numpy as np
 
 from safe_shield.filters.lookahead.learned import LinearBackup
-from safe_shield.filters.lookahead.learning.ground import Ground, Start, seed_from
+from safe_shield.filters.lookahead.learning.ground import TASKS, Ground, Start, seed_from
 from safe_shield.filters.lookahead.learning.survey import Survey, guesses
 from safe_shield.filters.lookahead.learning.workers import Workers
 from safe_shield.filters.lookahead.spaces import Vector
@@ -14,10 +15,12 @@ from safe_shield.filters.lookahead.spaces import Vector
 _SETTLING = 150
 """Steps from a reset, which show where a backup comes to rest and that it stays there."""
 _RECOVERY = 40
-"""Steps from a pushed state."""
-_PUSHES = 8
-"""Pushed states on which each generation is compared."""
+"""Steps from any other start."""
+_ROUND = 10
+"""Generations between new pools of starts."""
 _POOL = 48
+_COMPARED = 8
+"""Starts from the pool on which a generation is compared."""
 _LONGEST_PUSH = 50
 _ATTEMPTS = 8
 _HOPEFUL = 0.25
@@ -29,118 +32,137 @@ _FAILED = 9.0
 _SPREAD = 0.15
 _GUESSING_ROUNDS = 4
 _FULL_COVARIANCE = 400
-_CHUNKS = 4
+"""With more gains than this, learning how they go together costs more than it saves."""
 
 
 class BackupSearch:
-    """CMA-ES over the gains, from the best of the survey's guesses. Each `round` draws new pushes for the best so far.
+    """CMA-ES over the gains, from the best of the survey's guesses, on starts that grow harder as the backup improves.
 
     Attributes:
+        usual_generations: How many are worth running.
         survived: The share of the last generation's runs that met nothing unsafe.
     """
 
-    def __init__(self, workers: Workers, survey: Survey, rng: np.random.Generator) -> None:
-        import cmaes
-
-        self._workers, self._survey, self._rng = workers, survey, rng
-        self.survived = 0.0
-        self._pool, self._round = [Start(seed_from(rng)) for _ in range(_POOL)], 0
-        best = np.zeros(len(survey.reach) * (len(survey.scale) + 1))
+    def __init__(self, workers: Workers, units: Survey, rng: np.random.Generator) -> None:
+        self._workers, self._units, self._rng = workers, units, rng
+        self.survived, self._generations, self._round = 0.0, 0, 0
+        self._resets = workers.ground.resets(rng, _POOL)
+        self._pool, self._hard = self._resets, list[Start]()
+        gains = np.zeros(len(units.reach) * (len(units.scale) + 1))
         for _ in range(_GUESSING_ROUNDS):
-            members = [best, *workers.map(guesses, [(survey, best, seed_from(rng))])[0]]
-            best = members[np.argmin(self._costs(members))]
-        optimiser = cmaes.CMA if best.size <= _FULL_COVARIANCE else cmaes.SepCMA
-        self._optimiser = optimiser(best, _SPREAD, seed=seed_from(rng))
-
-    @property
-    def backup(self) -> LinearBackup:
-        """The middle of the search, which is less a matter of luck than its best member."""
-        return self._survey.backup(self._optimiser._mean)
-
-    def draw_starts(self, backup: LinearBackup) -> None:
-        """Replace the states on which backups are compared."""
-        tasks = [(backup, seed_from(self._rng), _POOL // _CHUNKS) for _ in range(_CHUNKS)]
-        self._pool = list(itertools.chain(*self._workers.map(_pushed_starts, tasks)))
-        self._round += 1
+            members = [gains, *guesses(workers.ground, units, gains, seed_from(rng))]
+            gains = members[np.argmin(self._costs(members, self._some_starts()))]
+        self._milestones = [gains]
+        self.usual_generations = min(40 + 2 * gains.size, 140)
+        optimiser = cmaes.CMA if gains.size <= _FULL_COVARIANCE else cmaes.SepCMA
+        self._optimiser = optimiser(gains.copy(), _SPREAD, seed=seed_from(rng))
 
     def generation(self) -> None:
         """Try a generation of backups, and move towards the better ones."""
-        optimiser = self._optimiser
-        members = [optimiser.ask() for _ in range(optimiser.population_size)]
-        optimiser.tell(list(zip(members, self._costs(members), strict=True)))
+        if self._generations % _ROUND == 0:
+            self._draw_starts(self._units.backup(self._milestones[-1]))
+        members = [self._optimiser.ask() for _ in range(self._optimiser.population_size)]
+        costs = self._costs(members, self._some_starts())
+        self._optimiser.tell(list(zip(members, costs, strict=True)))
+        self._generations += 1
+        if self._generations % _ROUND == 0:  # The middle of the better half is less a matter of luck than the best.
+            self._milestones.append(np.mean([members[i] for i in np.argsort(costs)[: len(members) // 2]], axis=0))
 
-    def _costs(self, members: list[Vector]) -> Any:
-        chosen = self._rng.choice(len(self._pool), _PUSHES, replace=False)
-        starts = {-1 - int(chosen[0]): Start(self._pool[chosen[0]].seed)} | {int(i): self._pool[i] for i in chosen}
-        backups = [self._survey.backup(member) for member in members]
-        size = -(-len(backups) // _CHUNKS)
-        tasks = [(backups[i : i + size], self._round, starts, self._survey.scale) for i in range(0, len(backups), size)]
+    def best(self, resets: int) -> tuple[LinearBackup, float]:
+        """Return the best backup of all rounds, and the share of new resets from which it stayed safe."""
+        costs = self._costs(self._milestones, [self._resets[0], *self._pool])
+        finalists = [self._units.backup(self._milestones[i]) for i in np.argsort(costs)[:TASKS]]
+        starts = self._workers.ground.resets(self._rng, resets)
+        failures = list(map(len, self._workers.map(_failures, [(backup, starts) for backup in finalists])))
+        return finalists[int(np.argmin(failures))], 1 - min(failures) / resets
+
+    def _draw_starts(self, backup: LinearBackup) -> None:
+        tasks = [(backup, seed_from(self._rng), _POOL // TASKS) for _ in range(TASKS)]
+        self._pool = list(itertools.chain(*self._workers.map(_pushed_starts, tasks)))
+        batches = [(backup, self._workers.ground.resets(self._rng, _POOL // 2)) for _ in range(TASKS)]
+        self._hard = [*self._hard, *itertools.chain(*self._workers.map(_failures, batches))][-_POOL:]
+        self._round += 1
+
+    def _some_starts(self) -> list[Start]:
+        """Return a reset to settle from, some of the pool, and resets that have failed: no shield can avoid those."""
+        amounts = ((self._resets, 1), (self._pool, _COMPARED), (self._hard, _COMPARED // 2))
+        return [starts[i] for starts, count in amounts for i in self._rng.permutation(len(starts))[:count]]
+
+    def _costs(self, members: list[Vector], starts: list[Start]) -> Vector:
+        backups, size = [self._units.backup(member) for member in members], -(-len(members) // (2 * TASKS))
+        tasks = [(backups[i : i + size], self._round, starts, self._units.scale) for i in range(0, len(backups), size)]
         costs, survived = np.vstack(self._workers.map(_score, tasks)).T
         self.survived = float(survived.mean())
         return costs
 
 
-def _pushed_starts(ground: Ground, backup: LinearBackup, seed: int, count: int) -> list[Start]:
-    """Return states from which the backup can only just recover, and a few from which it only just cannot.
+def _recover(ground: Ground, world: Any, policy: Any, seed: int, plan: list[Any]) -> tuple[list[Any], bool]:
+    """From a reset, take the planned actions, with the backup's for None and afterwards.
 
-    Resets from which it cannot come first, since no shield can avoid those.
+    Return the actions that were safe, and whether all were.
     """
-    rng, flatten, starts = np.random.default_rng(seed), ground.observations.flatten, []
-    policy, simulator = backup.policy(ground.actions), ground.simulator()
+    flatten, taken = ground.observations.flatten, list[Any]()
+    flat = flatten(world.reset(seed=seed)[0])
+    for planned in plan + [None] * _RECOVERY:
+        step = world.step(action := policy(flat) if planned is None else planned)
+        if (unsafe := ground.unsafe(world.unwrapped, step, flat := flatten(step[0]))) or step[2] or step[3]:
+            return taken, not unsafe
+        taken.append(action)
+    return taken, True
 
-    def run(seed: int, settling: int, push: list[Any]) -> tuple[list[Any], bool]:
-        """Settle, push and recover. Return the safe actions, and whether all were."""
-        flat, taken = flatten(simulator.env.reset(seed=seed)[0]), []
-        for action in [None] * settling + push + [None] * _RECOVERY:
-            action = policy(flat) if action is None else action
-            step = simulator.step(action)
-            if ground.unsafe(simulator.env.unwrapped, step, flat := flatten(step[0])) or step[2] or step[3]:
-                return taken, False
-            taken.append(action)
-        return taken, True
 
-    resets = [seed_from(rng) for _ in range(count)]
-    starts += [Start(seed) for seed in resets if not run(seed, 0, [])[1]][: count // 2]
-    while len(starts) < count:
-        seed, settling = seed_from(rng), int(rng.integers(_RECOVERY))
-        push = ground.push(rng, int(rng.integers(1, _LONGEST_PUSH)))
+def _failures(ground: Ground, backup: LinearBackup, resets: list[Start]) -> list[Start]:
+    """Return the resets from which the backup fails."""
+    world, policy = ground.simulator().env, backup.policy(ground.actions)
+    return [start for start in resets if not _recover(ground, world, policy, start.seed, [])[1]]
+
+
+def _pushed_starts(ground: Ground, backup: LinearBackup, seed: int, count: int) -> list[Start]:
+    """Return pushed states from which the backup can recover, and a few from which it only just cannot."""
+    rng, world, policy, starts = np.random.default_rng(seed), ground.simulator().env, backup.policy(ground.actions), []
+    for reset in ground.resets(rng, count):
+        settling, push = int(rng.integers(_RECOVERY)), ground.push(rng, int(rng.integers(1, _LONGEST_PUSH)))
         for attempt in range(_ATTEMPTS):
-            taken, recovered = run(seed, settling, push)
+            taken, recovered = _recover(ground, world, policy, reset.seed, [None] * settling + push)
             if len(taken) < settling:
-                settling, push = 0, []
+                push = []
             if recovered or not push or (attempt and len(taken) > settling + len(push) and rng.random() < _HOPEFUL):
                 break
             push = ground.weakened(push[: len(taken) - settling + 1])
-        starts.append(Start(seed, tuple(taken[: settling + len(push)]) if push else ()))
+        starts.append(Start(reset.seed, tuple(taken[: settling + len(push)]) if push else ()))
     return starts
 
 
-def _score(ground: Ground, backups: list[LinearBackup], round_: int, starts: dict[int, Start], scale: Vector) -> Vector:
-    """Return each backup's cost, and the share of its runs that were safe. The first start is a reset."""
+def _score(ground: Ground, backups: list[LinearBackup], round_: int, starts: list[Start], scale: Vector) -> Vector:
+    """Return each backup's cost, and the share of its runs that were safe. It settles from the first start."""
     if ground.kept.get("round") != round_:
         ground.kept = {"round": round_, "simulator": ground.simulator()}
-    for key in starts.keys() - ground.kept.keys():
-        world, observation, _ = ground.world(starts[key].seed)
-        for action in starts[key].actions:
-            observation = world.step(action)[0]
-        ground.kept[key] = ground.kept["simulator"].save(world, observation), ground.observations.flatten(observation)
+    simulator, parked = ground.kept["simulator"], []
+    for start in starts:
+        if (key := (start.seed, len(start.actions))) not in ground.kept:
+            world, observation, _ = ground.world(start.seed)
+            for action in start.actions:
+                observation = world.step(action)[0]
+            ground.kept[key] = simulator.save(world, observation), ground.observations.flatten(observation), start.seed
+        parked.append(ground.kept[key])
     results = []
     for backup in backups:
-        policy, rest, costs, safe = backup.policy(ground.actions), None, [], []
-        for key, start in starts.items():
-            steps = _SETTLING if rest is None else _RECOVERY
-            path, failed = _run(ground, *ground.kept[key], policy, steps, start.seed)
-            if rest is None:
-                rest = path[0] if failed else path[-_RECOVERY:].mean(axis=0)
-            distances = np.mean(np.square((path[1:] - rest) / scale), axis=1)
-            cost = np.log1p(distances / _NEAR**2).clip(max=_FAILED).sum() + failed * _FAILED * (steps + 1 - len(path))
-            costs.append((cost / steps + failed) * (2 if steps == _SETTLING else 1))
-            safe.append(not failed)
-        results.append((np.mean(costs), np.mean(safe)))
+        policy = backup.policy(ground.actions)
+        runs = [_run(ground, policy, _RECOVERY if i else _SETTLING, *place) for i, place in enumerate(parked)]
+        path, failed = runs[0]
+        rest = path[0] if failed else path[-_RECOVERY:].mean(axis=0)
+        costs = [_cost((path[1:] - rest) / scale, failed, _RECOVERY if i else _SETTLING) for i, (path, failed) in enumerate(runs)]
+        results.append((np.mean([costs[0], *costs]), 1 - np.mean([failed for _, failed in runs])))
     return np.array(results)
 
 
-def _run(ground: Ground, state: Any, flat: Vector, policy: Any, steps: int, seed: int) -> tuple[Vector, bool]:
+def _cost(deviations: Vector, failed: bool, steps: int) -> float:
+    """Return the mean cost of a step, which grows with the logarithm of its distance from rest."""
+    costs = np.fmin(np.log1p(np.mean(np.square(deviations), axis=1) / _NEAR**2), _FAILED)
+    return (costs.sum() + failed * _FAILED * (steps - len(costs))) / steps + failed
+
+
+def _run(ground: Ground, policy: Any, steps: int, state: Any, flat: Vector, seed: int) -> tuple[Vector, bool]:
     """Return the safe observations on a backup's way, and whether an unsafe one cut them short."""
     simulator, flatten, path = ground.kept["simulator"], ground.observations.flatten, [flat]
     simulator.restore(state)

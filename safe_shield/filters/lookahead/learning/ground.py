@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
+from safe_shield.errors import LearningError
+from safe_shield.filters.lookahead.formulas import MissingNumberError
 from safe_shield.filters.lookahead.guard import simulator_for
 from safe_shield.filters.lookahead.limits import Limits, broken
 from safe_shield.filters.lookahead.spaces import DiscreteActions, Observations, Vector, actions_of
@@ -14,6 +16,9 @@ if TYPE_CHECKING:
     from safe_shield.filters.lookahead.shield import LookaheadShield
 
 LONGEST_HOLD = 30
+TASKS = 4
+"""Work is cut into a fixed number of tasks, so that its result does not depend on the number of workers."""
+_RESETS = 2000
 
 
 class Ground:
@@ -39,6 +44,23 @@ class Ground:
         """Return a new private environment, reset, with its observation and info."""
         world = self.simulator().env
         return world, *world.reset(seed=seed)
+
+    def reset(self, world: gym.Env[Any, Any], rng: np.random.Generator) -> tuple[int, Any, dict[str, Any]]:
+        """Reset `world` until it starts within the barriers. Return the seed, the observation and the info."""
+        for _ in range(_RESETS):
+            observation, info = world.reset(seed=(seed := seed_from(rng)))
+            try:
+                margins = self.limits.margins(world.unwrapped, observation, self.observations.flatten(observation), info)
+            except (MissingNumberError, KeyError):  # A reset reports less than a step.
+                margins = []
+            if not broken(margins, {}):
+                return seed, observation, info
+        raise LearningError(f"none of {_RESETS:,} resets started within the barriers. Check their signs and units.")
+
+    def resets(self, rng: np.random.Generator, count: int) -> list["Start"]:
+        """Return starts that are resets within the barriers."""
+        world = self.simulator().env
+        return [Start(self.reset(world, rng)[0]) for _ in range(count)]
 
     def unsafe(self, env: Any, step: Any, flat: Vector) -> bool:
         """Whether a step of the unwrapped `env` was unsafe."""

@@ -12,6 +12,8 @@ from safe_shield.filters.lookahead.spaces import Vector
 
 _STEPS = 1500
 _EPISODE = 60
+_GRACE = 15
+"""After this many steps, an unsafe one ends the episode: what lies far beyond the limits is of no interest."""
 _JITTER = 0.05
 """The share of its range by which an action is shaken, so that its effect can be told from the state's."""
 _RIDGE = 0.01
@@ -85,14 +87,14 @@ def _wander(ground: Ground, rng: np.random.Generator, policy: Callable[[Vector],
     world, *_ = ground.world(seed_from(rng))
     resets, before, inputs, after = [], [], [], []
     while len(before) < _STEPS:
-        resets.append(flat := flatten(world.reset(seed=seed_from(rng))[0]))
-        for _ in range(_EPISODE):
+        resets.append(flat := flatten(ground.reset(world, rng)[1]))
+        for n in range(_EPISODE):
             action = policy(flat)
             before.append(flat)
             inputs.append(np.equal(actions.all, action) - 1 / actions.size if ground.discrete else action.flatten())
-            observation, _, terminated, truncated, _ = world.step(action)
-            after.append(flat := flatten(observation))
-            if terminated or truncated:
+            step = world.step(action)
+            after.append(flat := flatten(step[0]))
+            if step[2] or step[3] or (n >= _GRACE and ground.unsafe(world.unwrapped, step, flat)):
                 break
     return [np.nan_to_num(np.array(rows, dtype=float)) for rows in (resets, before, inputs, after)]
 

@@ -7,13 +7,16 @@ import numpy as np
 
 from safe_shield.filters.lookahead.guard import simulator_for
 from safe_shield.filters.lookahead.learned import EllipsoidHome, LinearBackup
-from safe_shield.filters.lookahead.learning.ground import Ground, Start, seed_from
+from safe_shield.filters.lookahead.learning.ground import Ground, Start
 from safe_shield.filters.lookahead.spaces import Vector
 
 _PATIENCE = 200
 """Steps for which a backup must stay safe to count as recovering."""
+_THOROUGH = 0.02
+_LONG_PATIENCE = 1000
+"""That share of trials goes on for this long, to catch a backup that drifts."""
 _CORE = 0.25
-"""A recovery that comes this near the centre of home is cut short, most of the time."""
+"""A recovery that comes this near the centre of home is cut short, unless its trial is thorough."""
 _WALK = 12
 """Pushes between resets."""
 _LONGEST_PUSH = 20
@@ -52,16 +55,16 @@ class Bench:
             self._observation = self._world.step(action)[0]
         self.start = Start(self.start.seed, (*self.start.actions, *actions))
 
-    def attempt(self, push: Any, patience: int = _PATIENCE) -> Trial:
+    def attempt(self, push: Any, thorough: bool = False) -> Trial:
         """Try a push from the start. If the push itself is unsafe, the trial has its safe part, and no path."""
         ground, simulator, home, path = self._ground, self._simulator, self._home, []
         simulator.restore(simulator.save(self._world, self._observation))
         env, flatten = simulator.env.unwrapped, ground.observations.flatten
-        flat, failed, hasty = flatten(self._observation), False, self.rng.random() < 0.9 and patience == _PATIENCE
-        for n in range(len(push) + patience):
+        flat, failed = flatten(self._observation), False
+        for n in range(len(push) + (_LONG_PATIENCE if thorough else _PATIENCE)):
             if n >= len(push):
                 path.append(flat)
-                if home and hasty and n % 4 == 3 and len(path) > 8 and home.radii(flat) < _CORE:
+                if home and not thorough and n % 4 == 3 and len(path) > 8 and home.radii(flat) < _CORE:
                     break
             step = simulator.step(push[n] if n < len(push) else self.policy(flat))
             if (failed := ground.unsafe(env, step, flat := flatten(step[0]))) or step[2] or step[3]:
@@ -75,10 +78,10 @@ def explore(ground: Ground, backup: LinearBackup, home: EllipsoidHome | None, se
     bench, trials = Bench(ground, backup, home, seed), []
     rng = bench.rng
     while steps > 0:
-        bench.go(Start(seed_from(rng)))
-        push = []
+        bench.go(ground.resets(rng, 1)[0])
+        push: list[Any] = []
         for _ in range(_WALK):
-            trial = bench.attempt(push)
+            trial = bench.attempt(push, thorough=rng.random() < _THOROUGH)
             steps -= len(trial.push) + len(trial.path) + 1
             trials += [trial] if len(trial.path) else []
             if trial.failed and (push := ground.weakened(list(trial.push) or push)):
