@@ -8,8 +8,8 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 import importlib
 from types import ModuleType
 
-from safe_shield.errors import InfeasibleError, InputError, MissingExtraError, ShieldError, ShieldWarning, SolverError
-from safe_shield.filters import BoundFilter, FilterResult, SafetyFilter, Shield
+from safe_shield.errors import InfeasibleError, InputError, LearningError, MissingExtraError, ShieldError, ShieldWarning, SolverError
+from safe_shield.filters import BoundFilter, FilterResult, LookaheadShield, SafetyFilter, Shield, Simulator
 from safe_shield.model import ControlAffineSystem
 from safe_shield.moved import serve_released_modules as _serve_released_modules
 from safe_shield.registration import register_environments as _register_environments
@@ -22,12 +22,15 @@ __all__ = [
     "FilterResult",
     "InfeasibleError",
     "InputError",
+    "LearningError",
+    "LookaheadShield",
     "MissingExtraError",
     "SafetyFilter",
     "Shield",
     "ShieldError",
     "ShieldWarning",
     "ShieldWrapper",
+    "Simulator",
     "SolverError",
     "VectorShieldWrapper",
 ]

@@ -19,7 +19,7 @@ from safe_shield.errors import InputError
 from safe_shield.model.system import ControlAffineSystem
 
 FORMAT_VERSION = 1
-QP = "qp"
+QP, LOOKAHEAD = "qp", "lookahead"
 Formula = str | int | float
 Numbers = float | list[float] | dict[str, float]
 OnInfeasible = Literal["warn", "raise", "ignore"]
@@ -218,6 +218,8 @@ def _checked(data: Mapping[str, Any], source: str, path: Path | None) -> Config:
     is_qp = folded(parse_table(_Kind, data, "", source).shield.kind) == QP
     config = parse_table(Config if is_qp else OtherConfig, data, "", source)
     config._source, config._path = source, path
+    if config.kind == LOOKAHEAD:
+        _embed_saved_shield(config)
     if config.system is not None:
         _refuse_stray_keys(config)
     with config.located("wrapper"):  # The wrapper checks these too, but it does not know the file.
@@ -225,6 +227,22 @@ def _checked(data: Mapping[str, Any], source: str, path: Path | None) -> Config:
             if (value := getattr(config.wrapper, key)) is not None:
                 require_positive(value, key, or_zero=or_zero)
     return config
+
+
+def _embed_saved_shield(config: Config) -> None:
+    """Read [shield] `file`, beside the config, into `stored`. A run folder or a worker then has the shield whole."""
+    table = (config.shield and config.shield.model_extra) or {}
+    name = next((value for key, value in table.items() if folded(key) == "file"), None)
+    if isinstance(name, str) and "stored" not in table:
+        path = (config.path.parent if config.path else Path()) / os.path.expanduser(name)
+        try:
+            with path.open("rb") as file:
+                table["stored"] = file.read(MAX_FILE_BYTES + 1).decode("utf-8-sig", "replace")
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or "Not a path"
+            raise InputError(
+                f"{config.source}: shield.file: cannot read {quoted(name)}: {cause}. Keep it beside the config."
+            ) from None
 
 
 def _refuse_stray_keys(config: Config) -> None:

@@ -2,6 +2,7 @@
 
 from safe_shield.filters.guards import Guards
 from safe_shield.filters.kinds import load_filter, register_filter
+from safe_shield.filters.lookahead import LookaheadShield, Simulator
 from safe_shield.filters.protocol import BoundFilter, Plant, SafetyFilter
 from safe_shield.filters.qp.data import QPData
 from safe_shield.filters.qp.kernel.records import EQUILIBRIA, REGIONS, STATUSES
@@ -17,10 +18,12 @@ __all__ = [
     "BoundFilter",
     "FilterResult",
     "Guards",
+    "LookaheadShield",
     "Plant",
     "QPData",
     "SafetyFilter",
     "Shield",
+    "Simulator",
     "load_filter",
     "register_filter",
 ]

@@ -16,13 +16,14 @@ from safe_shield.filters.lookahead.rollout import Plan, Rollouts
 from safe_shield.filters.lookahead.simulators import PythonSimulator, Simulator, built_in_simulator
 from safe_shield.filters.lookahead.simulators.faithfulness import describe, noise_refusal, rehearse, unfaithful
 from safe_shield.filters.lookahead.simulators.protocol import Step
-from safe_shield.filters.lookahead.spaces import DiscreteActions, Vector
+from safe_shield.filters.lookahead.spaces import Vector, distance
 
 if TYPE_CHECKING:
     from safe_shield.filters.lookahead.shield import LookaheadShield
 
 _ROUNDING = 1e-6
 """The relative error that a user's own simulator may have unremarked: about that of a float32 observation."""
+_EQUIPMENT = ("_rollouts", "_actions", "_flatten", "_copy", "_state")
 
 
 @dataclasses.dataclass(slots=True)
@@ -30,24 +31,18 @@ class Decision:
     """What to execute, and why.
 
     Attributes:
-        action: What to execute: an array, or an integer for discrete actions.
-        nominal: What the policy asked for.
-        status: "ok" if that passed, and "adjusted" if another did. If none did, "recovering" when the backup meets
+        action: What to execute.
+        status: "ok" if the policy's action passed, and "adjusted" if another did. If none did, "recovering" when the backup meets
             nothing unsafe within the horizon, and otherwise "infeasible".
-        safe: Whether the status carries the promise.
-        intervened: Whether the action differs from the nominal one.
-        correction: The norm of that difference.
+        safe: Whether the status carries the promise. Under sampled noise, none does.
         barrier: Each barrier's value before the step.
         plan_steps: The steps from here to home, this one included, or the steps looked at if home was not reached.
         simulated_steps: The steps that the simulator took for this decision.
     """
 
     action: Any
-    nominal: Any
     status: str
     safe: bool
-    intervened: bool
-    correction: float
     barrier: Vector
     plan_steps: int
     simulated_steps: int
@@ -61,6 +56,7 @@ class Outcome:
         violation: Whether it was unsafe, in either of the next two ways.
         limit_broken: Whether a barrier ended below zero, or the environment reported a cost.
         fell: Whether it terminated the episode, if that is to be avoided.
+        cost: 1 for a broken limit, or else the shield's `termination_cost` for a fall.
         barrier: Each barrier's value after the step.
         model_error: The largest difference between a number of the observation and its prediction.
     """
@@ -68,6 +64,7 @@ class Outcome:
     violation: bool
     limit_broken: bool
     fell: bool
+    cost: float
     barrier: Vector
     model_error: float
 
@@ -88,28 +85,44 @@ class Guard:
     """Call `begin` after each reset. Then for each step call `filter`, step the environment, and call `observe`.
 
     It never steps or changes the environment itself.
+
+    Attributes:
+        barrier: Each barrier's value now.
     """
 
     def __init__(self, shield: "LookaheadShield", env: gym.Env[Any, Any]) -> None:
         self._shield, self._env, self._unwrapped, self._name = shield, env, env.unwrapped, describe(env)
-        simulator = simulator_for(shield, env)
-        self._rollouts = Rollouts(shield, env, simulator)
-        self._actions, self._flatten = self._rollouts.actions, self._rollouts.observations.flatten
-        self._copy = simulator if isinstance(simulator, PythonSimulator) else None
         self._draws = shield.noise if isinstance(shield.noise, int) else 1
-        self._warned: set[str] = set()
-        self._observation: Any = None
-        self._state: Any = None
-        self._started = self._safe = self._covered = False
-        self._margins: list[float] = []
-        self._stored: collections.deque[tuple[Any, Vector]] = collections.deque()
-        self._tried: dict[int, Plan] = {}
-        self._expected: tuple[Vector, list[float]] | None = None
-        self._counted = 0
         self._watched = bool(shield.barriers) or shield.avoid_termination
+        self._warned: set[str] = set()
+        self._started = False
+        self._observation: Any = None
+        self.barrier: list[float] = []
+        self._covered = False  # Whether the last step, or the start, had a way home.
+        self._stored: collections.deque[tuple[Any, Vector]] = collections.deque()  # What is left of that way.
+        self._tried: dict[int, Plan] = {}
+        self._pending: tuple[Plan, bool] | None = None  # The plan being carried out, and whether it passed.
+        self._equip()
         if self._copy is not None:
             rehearse(self._copy, noisy=shield.noise is not None, inspect=self._inspect)
             self._require_something_to_avoid()
+
+    def _equip(self) -> None:
+        simulator = simulator_for(self._shield, self._env)
+        self._rollouts = Rollouts(self._shield, self._env, simulator)
+        self._actions, self._flatten = self._rollouts.actions, self._rollouts.observations.flatten
+        self._copy = simulator if isinstance(simulator, PythonSimulator) else None
+        self._state = simulator.save(self._env, self._observation) if self._started else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _EQUIPMENT}
+
+    def __getattr__(self, name: str) -> Any:
+        """Make the simulator anew after unpickling; on first use, since only then is the environment whole."""
+        if name not in _EQUIPMENT:
+            raise AttributeError(name)
+        self._equip()
+        return vars(self)[name]
 
     def _inspect(self, env: Any, step: Step) -> None:
         """Meet any mistake in the user's formulas and functions now, rather than in the first episode."""
@@ -139,14 +152,14 @@ class Guard:
             self._try_own_simulator(backup)
         plan = self._look(backup)
         try:
-            self._margins = rollouts.limits.margins(self._unwrapped, observation, self._flatten(observation), info)
+            self.barrier = rollouts.limits.margins(self._unwrapped, observation, self._flatten(observation), info)
         except (MissingNumberError, KeyError):  # A reset reports less than a step: no speed, for one.
-            self._margins = plan.margins
+            self.barrier = plan.margins
         self._covered = self._passes(plan)
         self._stored = plan.steps.copy() if plan.arrived else collections.deque()
         self._check_noise()
         self._started = True
-        return self._covered and not broken(self._margins, {})
+        return self._covered and not broken(self.barrier, {})
 
     def _try_own_simulator(self, action: Any) -> None:
         simulator, seen = self._rollouts.simulator, []
@@ -163,7 +176,7 @@ class Guard:
             )
 
     def _arrive(self, observation: Any) -> None:
-        self._observation, self._expected = observation, None
+        self._observation, self._pending = observation, None
         self._state = self._rollouts.simulator.save(self._env, observation)
         self._tried.clear()
 
@@ -176,7 +189,7 @@ class Guard:
     def _look(self, action: Any) -> Plan:
         """Return the plan that starts with `action`; under noise, the first to fail if any does."""
         stored, follow = self._stored, self._rollouts.follow
-        if stored and self._draws == 1 and self._actions.equal(action, stored[0][0]):
+        if stored and self._draws == 1 and action.tobytes() == stored[0][0].tobytes():
             # The stored plan goes on from here, provided that its next step still comes out as it did.
             plan = follow(self._state, action, 1)
             if not plan.unsafe and plan.steps[0][1].tobytes() == stored[0][1].tobytes():
@@ -189,45 +202,38 @@ class Guard:
 
     def _plan(self, action: Any) -> Plan:
         """`_look`, with each discrete action tried once a step. So `filter` agrees with `masks`, at no further cost."""
-        if type(action) is not int:
+        if not self._actions.discrete:
             return self._look(action)
-        if action not in self._tried:
-            self._tried[action] = self._look(action)
-        return self._tried[action]
+        if (place := self._actions.place(action)) not in self._tried:
+            self._tried[place] = self._look(action)
+        return self._tried[place]
 
     def masks(self) -> NDArray[np.bool_]:
         """Return which discrete actions `filter` would leave unchanged now. At least one always is."""
-        if not isinstance(self._actions, DiscreteActions):
-            raise InputError("action masks need a Discrete action space, and this one is continuous.")
+        actions = self._actions
+        if not actions.discrete:
+            raise InputError("action masks are for discrete actions, and these are continuous.")
         self._require_start()
-        masks = np.array([self._passes(self._plan(action)) for action in self._actions.all])
-        if not masks.any():
-            masks[self._choose(self._actions.all[0])[0].steps[0][0] - self._actions.all[0]] = True
+        allowed = np.array([self._passes(self._plan(action)) for action in actions.all])
+        if not allowed.any():
+            allowed[actions.place(self._choose(actions.all[0])[0].steps[0][0])] = True
         self._check_noise()
-        return masks
+        return actions.choices.masks(allowed[None])[0]
 
     def filter(self, action: Any) -> Decision:
         """Return the action to execute in place of `action`."""
         self._require_start()
-        actions = self._actions
-        nominal = actions.nominal(action)
-        plan, status = self._choose(actions.allowed(nominal))
+        nominal = self._actions.nominal(action)
+        plan, status = self._choose(self._actions.allowed(nominal))
         self._check_noise()
-        executed, predicted = plan.steps[0]
-        correction = 0.0 if actions.equal(executed, nominal) else actions.distance(executed, nominal)
-        if status == "ok" and correction:
-            status = "adjusted"
-        self._safe = status in ("ok", "adjusted")
-        self._next, self._expected = plan, (predicted, plan.margins)
-        simulated, self._counted = self._rollouts.count - self._counted, self._rollouts.count
+        executed, passed = plan.steps[0][0], status == "ok"
+        self._pending = plan, passed
+        simulated, self._rollouts.count = self._rollouts.count, 0
         return Decision(
-            action=executed if type(executed) is int else executed.copy(),
-            nominal=nominal,
-            status=status,
-            safe=self._safe,
-            intervened=correction > 0,
-            correction=correction,
-            barrier=np.array(self._margins),
+            action=executed.copy(),
+            status="adjusted" if passed and distance(executed, nominal) else status,
+            safe=passed and not isinstance(self._shield.noise, int),
+            barrier=np.array(self.barrier),
             plan_steps=len(plan.steps),
             simulated_steps=simulated,
         )
@@ -237,7 +243,7 @@ class Guard:
         first = self._plan(wanted)
         if self._passes(first):
             return first, "ok"
-        backup, discrete = self._backup_action(), type(wanted) is int
+        backup, discrete = self._backup_action(), self._actions.discrete
         if (plan := self._nearest_of_all(wanted, backup) if discrete else self._between(wanted, backup)) is not None:
             return plan, "ok"
         fallback = self._plan(backup)
@@ -255,11 +261,10 @@ class Guard:
         best = max(plans, key=lambda plan: (not plan.unsafe, len(plan.steps), min(plan.margins, default=0.0)))
         return best, "infeasible" if best.unsafe else "recovering"
 
-    def _nearest_of_all(self, wanted: int, backup: int) -> Plan | None:
-        for action in sorted(self._actions.others(wanted), key=lambda action: (abs(action - wanted), action != backup)):
-            if self._passes(plan := self._plan(action)):
-                return plan
-        return None
+    def _nearest_of_all(self, wanted: Any, backup: Any) -> Plan | None:
+        """Return the plan of the nearest discrete action that passes. Of two as near, the backup's side comes first."""
+        others = sorted(self._actions.others(wanted), key=lambda each: (distance(each, wanted), distance(each, backup)))
+        return next(filter(self._passes, map(self._plan, others)), None)
 
     def _between(self, failing: Any, passing: Any) -> Plan | None:
         """Halve the line from the policy's action to the backup's, and return the nearest plan on it that passed."""
@@ -275,22 +280,25 @@ class Guard:
     def observe(
         self, observation: Any, reward: SupportsFloat, terminated: bool, truncated: bool, info: dict[str, Any]
     ) -> Outcome:
-        """Judge the real step, and compare it with its prediction."""
-        if self._expected is None:
-            raise gym.error.ResetNeeded("Call filter, and step the environment, before observe.")
-        (predicted, predicted_margins), plan, flat = self._expected, self._next, self._flatten(observation)
-        self._margins = margins = self._rollouts.limits.margins(self._unwrapped, observation, flat, info)
+        """Judge the real step and, if `filter` chose its action, compare it with the prediction."""
+        self._require_start()
+        flat = self._flatten(observation)
+        self.barrier = margins = self._rollouts.limits.margins(self._unwrapped, observation, flat, info)
         limit_broken, fell = broken(margins, info), bool(terminated) and self._shield.avoid_termination
-        exact = flat.tobytes() == predicted.tobytes()
-        error = 0.0 if exact else float(np.nan_to_num(np.abs(flat - predicted), nan=np.inf, posinf=np.inf).max())
-        self._covered = self._safe
-        plan.steps.popleft()
-        self._stored = plan.steps if plan.arrived and exact else collections.deque()
-        betrayed = self._safe and (limit_broken or fell)
-        if error or betrayed or (margins != predicted_margins and not limit_broken):
-            self._surprised(flat, predicted, error, betrayed)
+        error, self._covered, self._stored = 0.0, False, collections.deque()
+        if self._pending is not None:
+            plan, self._covered = self._pending
+            predicted = plan.steps.popleft()[1]
+            if flat.tobytes() != predicted.tobytes():
+                error = float(np.nan_to_num(np.abs(flat - predicted), nan=np.inf, posinf=np.inf).max())
+            elif plan.arrived:
+                self._stored = plan.steps
+            betrayed = self._covered and (limit_broken or fell)
+            if error or betrayed or (margins != plan.margins and not limit_broken):
+                self._surprised(flat, predicted, error, betrayed)
         self._arrive(observation)
-        return Outcome(limit_broken or fell, limit_broken, fell, np.array(margins), error)
+        cost = 1.0 if limit_broken else fell * self._shield.termination_cost
+        return Outcome(limit_broken or fell, limit_broken, fell, cost, np.array(margins), error)
 
     def _surprised(self, flat: Vector, predicted: Vector, error: float, betrayed: bool) -> None:
         i = np.nan_to_num(np.abs(flat - predicted), nan=np.inf).argmax()

@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
-from safe_shield.filters.lookahead.spaces import DiscreteActions, Vector
+from safe_shield.filters.lookahead.spaces import Vector
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class LinearBackup:
     def policy(self, actions: Any) -> Callable[[Vector], Any]:
         """Return the backup as a function of the flat observation."""
         dot, offset = self.gains.dot, self.offset
-        if isinstance(actions, DiscreteActions):
+        if actions.discrete:
             return lambda flat: actions.all[(dot(flat) + offset).argmax()]
         if len(actions.shape) == 1:
             return lambda flat: actions.allowed(dot(flat) + offset)

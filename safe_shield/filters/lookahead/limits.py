@@ -44,4 +44,5 @@ def broken(margins: list[float], info: dict[str, Any]) -> bool:
     for margin in margins:
         if not margin >= 0:
             return True
-    return "cost" in info and not info["cost"] <= 0
+    cost = info.get("cost", 0.0)
+    return not (cost <= 0 if type(cost) is float else np.all(np.less_equal(cost, 0)))

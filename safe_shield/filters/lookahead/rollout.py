@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 import numbers
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ from safe_shield.filters.lookahead.formulas import Formulas, parse_formulas
 from safe_shield.filters.lookahead.learned import EllipsoidHome, LinearBackup
 from safe_shield.filters.lookahead.limits import Limits, broken
 from safe_shield.filters.lookahead.simulators import Simulator
-from safe_shield.filters.lookahead.spaces import DiscreteActions, Observations, Vector, actions_of
+from safe_shield.filters.lookahead.spaces import Observations, Vector, actions_of
 
 if TYPE_CHECKING:
     from safe_shield.filters.lookahead.shield import LookaheadShield
@@ -46,7 +47,7 @@ class Rollouts:
     """Tries actions on the simulator of one environment.
 
     Attributes:
-        count: The simulated steps so far.
+        count: The simulated steps since it was last set to zero.
     """
 
     def __init__(self, shield: "LookaheadShield", env: gym.Env[Any, Any], simulator: Simulator) -> None:
@@ -67,7 +68,7 @@ class Rollouts:
         steps = plan.steps
         while True:
             # The copy, since an environment may change its action in place.
-            observation, _, terminated, truncated, info = simulator.step(action if type(action) is int else action.copy())
+            observation, _, terminated, truncated, info = simulator.step(action.copy())
             flat = flatten(observation)
             margins = judge(env, observation, flat, info)
             if not steps:
@@ -96,7 +97,7 @@ def _policy(backup: Any, observations: Observations, actions: Any) -> Policy:
         return actions.allowed(actions.read(action, "the backup's action"))
 
     def shaped(values: Any) -> Any:
-        fits = not isinstance(actions, DiscreteActions) and np.size(values) in (1, actions.size)
+        fits = np.size(values) in (1, math.prod(actions.shape))
         return np.resize(values, actions.shape) if fits else np.asarray(values)
 
     if isinstance(backup, LinearBackup):

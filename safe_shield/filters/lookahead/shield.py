@@ -8,20 +8,22 @@ import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.core.arrays import as_floats, require_whole
+from safe_shield.core.arrays import as_floats, require_positive, require_whole
 from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
+from safe_shield.filters.guards import Guards
 from safe_shield.filters.lookahead.evidence import Evidence, Origin
 from safe_shield.filters.lookahead.formulas import parse_formulas
 from safe_shield.filters.lookahead.guard import Guard
 from safe_shield.filters.lookahead.learned import EllipsoidHome, LinearBackup
 from safe_shield.filters.lookahead.limits import Barrier
 from safe_shield.filters.lookahead.simulators import SimulatorFactory
+from safe_shield.filters.protocol import Plant
 
 MAX_HORIZON = 100_000
 MAX_TRIES = 50
@@ -47,15 +49,17 @@ class LookaheadShield:
         noise: For an environment whose steps are random: the number of independent draws under which an action must
             pass, or "foresee" to let the copy draw the same numbers as the environment.
         tries: How many continuous actions between the policy's and the backup's to try, by halving.
+        termination_cost: What `info["cost"]` is at a termination that was to be avoided. Safety-Gymnasium has 0.
         origin: The environment that it was learned on. It refuses any other.
         evidence: How well it held when it was learned.
 
     Example:
         >>> import gymnasium as gym, safe_shield
         >>> shield = safe_shield.LookaheadShield(["obs0 >= -0.9"], backup=2, horizon=40)
-        >>> env = gym.make("MountainCar-v0")
-        >>> shield.guard(env).begin(*env.reset(seed=0))
-        True
+        >>> env = safe_shield.ShieldWrapper(gym.make("MountainCar-v0"), shield)
+        >>> _ = env.reset(seed=0)
+        >>> env.step(0)[4]["shield"]["status"]
+        'ok'
     """
 
     barriers: Sequence[Barrier] = ()
@@ -67,8 +71,10 @@ class LookaheadShield:
     simulator: SimulatorFactory | None = None
     noise: int | str | None = None
     tries: int = 2
+    termination_cost: float = 1.0
     origin: Origin | None = None
     evidence: Evidence | None = None
+    extras: ClassVar[tuple[str, ...]] = ("simulated_steps", "plan_steps", "model_error")
 
     def __post_init__(self) -> None:
         if not isinstance(self.avoid_termination, bool | np.bool_):
@@ -89,11 +95,16 @@ class LookaheadShield:
             "avoid_termination": bool(self.avoid_termination),
             "noise": noise,
             "tries": require_whole(self.tries, "tries", 0, MAX_TRIES),
+            "termination_cost": require_positive(self.termination_cost, "termination_cost", or_zero=True),
         }
         vars(self).update(settled)
 
+    def bind(self, plant: Plant) -> Guards:
+        """Put a guard beside each of a wrapper's environments."""
+        return _Bound(plant, self.guard)
+
     def guard(self, env: gym.Env[Any, Any]) -> Guard:
-        """Return the shield at work on `env`, having tested that `env` can be copied. The wrappers call this."""
+        """Return the shield at work on `env`, having tested that `env` can be copied."""
         if not isinstance(env, gym.Env):
             raise InputError(f"env must be a gymnasium.Env, not {type(env).__name__}. Make one with gym.make(ID).")
         if self.origin is not None:
@@ -147,6 +158,15 @@ class LookaheadShield:
 
         blank = cls(barriers, backup=0, horizon=1, avoid_termination=avoid_termination, simulator=simulator, noise=noise)
         return learn(blank, env, seed, effort, workers, progress)
+
+
+class _Bound(Guards):
+    def explain_infeasible(self, state: Any, row: int) -> tuple[str, str]:
+        return (
+            "every action that was tried leads the backup to an unsafe step",
+            "Either the episode began unsafe (set safe_reset=True), or home is missing or has a hole: give a smaller "
+            "home or a longer horizon, or learn the shield again.",
+        )
 
 
 def _listed(value: Any, where: str) -> tuple[Any, ...]:

@@ -1,6 +1,6 @@
 """Observations as vectors of named numbers, and actions as things to check, compare and search among."""
 
-import numbers
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from safe_shield.core.arrays import as_floats
 from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
+from safe_shield.filters.actions import DISCRETE, MAX_ACTIONS, Choices
 
 Vector = NDArray[np.float64]
 _NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
@@ -58,6 +59,8 @@ def _reader(space: gym.Space[Any]) -> tuple[Callable[[Any], Vector], int]:
 class ContinuousActions:
     """A `Box` of actions. An action keeps the precision that the policy gave it, since that can change the step."""
 
+    discrete = False
+
     def __init__(self, space: spaces.Box) -> None:
         self.shape, self.size = space.shape, space.low.size
         self.low, self.high = space.low, space.high
@@ -83,14 +86,6 @@ class ContinuousActions:
         """Return the nearest action within the limits."""
         return np.minimum(np.maximum(action, self.low), self.high).astype(self.dtype, copy=False)
 
-    def equal(self, first: NDArray[Any], second: NDArray[Any]) -> bool:
-        """Whether two actions are the same to the last bit."""
-        return first.tobytes() == second.tobytes()
-
-    def distance(self, first: NDArray[Any], second: NDArray[Any]) -> float:
-        """Return the norm of the difference."""
-        return float(np.linalg.norm(np.subtract(first, second, dtype=np.float64)))
-
     def others(self, near: NDArray[Any]) -> Iterator[NDArray[Any]]:
         """Yield a fixed spread of actions, nearest first: the middle, each input's two ends, and some corners."""
         low = np.where(np.isfinite(self.low), self.low, near - 1)
@@ -99,52 +94,62 @@ class ContinuousActions:
         axes = np.eye(self.size) / 2
         shares = np.unique(np.vstack([np.full(self.size, 0.5), 0.5 + axes, 0.5 - axes, shares]), axis=0)
         actions = [self.allowed(low + share.reshape(self.shape) * (high - low)) for share in shares]
-        yield from sorted(actions, key=lambda action: self.distance(action, near))
+        yield from sorted(actions, key=lambda action: distance(action, near))
 
 
 class DiscreteActions:
-    """A `Discrete` set of actions, in which nearness is the difference of their numbers."""
+    """A finite set of actions, in which nearness is the distance between their numbers.
 
-    def __init__(self, space: spaces.Discrete) -> None:
-        self.size = int(space.n)
-        self.all = range(int(space.start), int(space.start) + self.size)
+    Attributes:
+        all: Each action, of the type that the space has.
+    """
 
-    def read(self, action: Any, name: str) -> int:
-        """Return `action` as an integer, or say what is wrong with it."""
-        if isinstance(action, np.ndarray) and action.size == 1:
-            action = action.item()
-        if not (isinstance(action, numbers.Real) and action in self.all):
-            raise InputError(f"{name} must be a whole number from {self.all[0]} to {self.all[-1]}, not {quoted(action)}.")
-        return int(action)  # type: ignore[call-overload]
+    discrete = True
 
-    def nominal(self, action: Any) -> int:
+    def __init__(self, space: Any) -> None:
+        self.choices, self._space = Choices(space), space
+        self.shape, self.size = space.shape, self.choices.count
+        if self.size > MAX_ACTIONS:
+            raise InputError(f"{space} has {self.size:,} actions, and a look-ahead tries at most {MAX_ACTIONS:,}.")
+        self.all = list(self.choices.actions(np.arange(self.size)))
+        self._places = {tuple(np.ravel(action).tolist()): place for place, action in enumerate(self.all)}
+
+    def place(self, action: Any) -> int:
+        """Return where one of `all` stands in it."""
+        return self._places[tuple(action.ravel().tolist()) if self.shape else (action.item(),)]
+
+    def read(self, action: Any, name: str) -> Any:
+        """Return the one of `all` that `action` means, or say what is wrong with it."""
+        try:
+            return self.all[self._places[tuple(np.ravel(action).tolist())]]
+        except (KeyError, TypeError, ValueError):
+            raise InputError(f"{name} is {quoted(action)}, which is not in {self._space}.") from None
+
+    def nominal(self, action: Any) -> Any:
         """Return the policy's action."""
         return self.read(action, "the action")
 
-    def allowed(self, action: int) -> int:
+    def allowed(self, action: Any) -> Any:
         """Return `action`: there are no limits to keep."""
         return action
 
-    def equal(self, first: int, second: int) -> bool:
-        """Whether two actions are the same."""
-        return first == second
+    def others(self, near: Any) -> list[Any]:
+        """Return every other action, nearest first."""
+        return sorted(self.all, key=lambda action: distance(action, near))[1:]
 
-    def distance(self, first: int, second: int) -> float:
-        """Return the difference."""
-        return float(abs(first - second))
 
-    def others(self, near: int) -> Iterator[int]:
-        """Yield every other action, nearest first."""
-        yield from sorted(self.all, key=lambda action: abs(action - near))[1:]
+def distance(first: Any, second: Any) -> float:
+    """Return the norm of the difference between two actions."""
+    return math.dist(first.ravel().tolist(), second.ravel().tolist())
 
 
 def actions_of(space: gym.Space[Any]) -> Any:
     """Return the `ContinuousActions` or `DiscreteActions` of a space."""
-    if isinstance(space, spaces.Discrete):
+    if isinstance(space, DISCRETE):
         return DiscreteActions(space)
     if isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating):
         return ContinuousActions(space)
     raise InputError(
-        f"LookaheadShield needs a Discrete action space or a Box of floats, not {space}. Number the actions with "
-        "gymnasium.wrappers.TransformAction, inside the shield."
+        f"the action space is {space}, but a look-ahead takes a Box of floats, or a Discrete, MultiDiscrete or "
+        "MultiBinary space. Give the environment one of those."
     )

@@ -11,6 +11,7 @@ import numpy as np
 import pydantic
 
 from safe_shield.core.files import write_atomic, write_new
+from safe_shield.core.limits import MAX_FILE_BYTES
 from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
 from safe_shield.filters.lookahead.evidence import Evidence, Origin
@@ -20,7 +21,6 @@ from safe_shield.filters.lookahead.simulators import MujocoSimulator, PythonSimu
 
 FORMAT = "safe-shield look-ahead shield"
 FORMAT_VERSION = 1
-_MAX_BYTES = 16 * 2**20
 _HEADER = ("format", "format_version", "checksum")
 _AGAIN = "Restore it from a copy, or learn the shield again. To change a shield, load it and use its `replace`."
 
@@ -44,6 +44,7 @@ class _Stored(_Part):
     avoid_termination: bool
     horizon: int
     tries: int
+    termination_cost: float
     noise: int | Literal["foresee"] | None
     own_simulator: bool
     origin: Origin | None
@@ -92,18 +93,19 @@ def load(path: str | os.PathLike[str], simulator: SimulatorFactory | None) -> Lo
     path = Path(path).expanduser()
     try:
         with path.open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
+            data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
     try:
-        return _from_bytes(data, simulator)
+        return from_bytes(data, simulator)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _from_bytes(data: bytes, simulator: SimulatorFactory | None) -> LookaheadShield:
-    if len(data) > _MAX_BYTES:
-        raise InputError(f"it is over {_MAX_BYTES // 2**20} MB, which no saved shield is. Check the path.")
+def from_bytes(data: bytes, simulator: SimulatorFactory | None) -> LookaheadShield:
+    """Return the shield of a file's content."""
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"it is over {MAX_FILE_BYTES // 2**20} MB, which no saved shield is. Check the path.")
     try:
         content = json.loads(data)
     except (ValueError, RecursionError) as error:

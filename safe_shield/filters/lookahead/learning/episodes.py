@@ -10,6 +10,7 @@ from safe_shield.errors import ShieldWarning
 from safe_shield.filters.lookahead.guard import Guard, simulator_for
 from safe_shield.filters.lookahead.learning.ground import LONGEST_HOLD, Ground
 from safe_shield.filters.lookahead.rollout import Rollouts
+from safe_shield.filters.lookahead.spaces import distance
 
 if TYPE_CHECKING:
     from safe_shield.filters.lookahead.shield import LookaheadShield
@@ -66,7 +67,7 @@ def play(ground: Ground, shield: "LookaheadShield", policy: str, seed: int, step
                 observation, reward, terminated, truncated, info = world.step(decision.action)
                 played.unsafe += guard.observe(observation, reward, terminated, truncated, info).violation
                 played.steps += 1
-                played.changed += decision.intervened
+                played.changed += distance(decision.action, action) > 0
                 played.simulated += decision.simulated_steps
                 ended = terminated or truncated
             if played.steps == steps:

@@ -10,7 +10,7 @@ from safe_shield.errors import LearningError
 from safe_shield.filters.lookahead.formulas import MissingNumberError
 from safe_shield.filters.lookahead.guard import simulator_for
 from safe_shield.filters.lookahead.limits import Limits, broken
-from safe_shield.filters.lookahead.spaces import DiscreteActions, Observations, Vector, actions_of
+from safe_shield.filters.lookahead.spaces import Observations, Vector, actions_of
 
 if TYPE_CHECKING:
     from safe_shield.filters.lookahead.shield import LookaheadShield
@@ -32,7 +32,7 @@ class Ground:
     def __init__(self, blank: "LookaheadShield", env: gym.Env[Any, Any]) -> None:
         self.blank, self._env = blank, env
         self.observations, self.actions = Observations(env.observation_space), actions_of(env.action_space)
-        self.discrete = isinstance(self.actions, DiscreteActions)
+        self.discrete = self.actions.discrete
         self.limits = Limits(blank.barriers, self.observations, env.unwrapped)
         self.kept: dict[Any, Any] = {}
 

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from safe_shield.core.arrays import require_positive, require_whole
 from safe_shield.core.names import counted
 from safe_shield.errors import InputError, LearningError, ShieldWarning
+from safe_shield.filters.actions import limits
 from safe_shield.filters.lookahead.evidence import Evidence, Origin
 from safe_shield.filters.lookahead.learned import EllipsoidHome, LinearBackup
 from safe_shield.filters.lookahead.learning.backup import BackupSearch
@@ -29,7 +30,7 @@ from safe_shield.filters.lookahead.spaces import Observations
 if TYPE_CHECKING:
     from safe_shield.filters.lookahead.shield import LookaheadShield
 
-_MOST_OBSERVATIONS = 400
+_MOST_OBSERVATIONS = 350
 _MOST_WORKERS = 8
 _FITS = 6
 _AUDITS = 5
@@ -83,7 +84,7 @@ def _require_learnable(blank: "LookaheadShield", env: gym.Env[Any, Any]) -> None
             f"the observation has {size:,} numbers, and learning takes up to {_MOST_OBSERVATIONS}. Learn on the state, "
             "and put any wrapper that makes images outside the shield."
         )
-    blank.replace(backup=int(space.start) if isinstance(space, gym.spaces.Discrete) else 0).guard(env)
+    blank.replace(backup=limits(space)[0]).guard(env)
     if blank.simulator is not None and not isinstance(getattr(blank.simulator(env), "env", None), gym.Env):
         raise InputError("learning resets and steps the simulator's own environment. Give it one, as its `env`.")
 

@@ -91,7 +91,10 @@ def _wander(ground: Ground, rng: np.random.Generator, policy: Callable[[Vector],
         for n in range(_EPISODE):
             action = policy(flat)
             before.append(flat)
-            inputs.append(np.equal(actions.all, action) - 1 / actions.size if ground.discrete else action.flatten())
+            if ground.discrete:
+                inputs.append((np.arange(actions.size) == actions.place(action)) - 1 / actions.size)
+            else:
+                inputs.append(action.flatten())
             step = world.step(action)
             after.append(flat := flatten(step[0]))
             if step[2] or step[3] or (n >= _GRACE and ground.unsafe(world.unwrapped, step, flat)):
