@@ -8,7 +8,15 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 import importlib
 from types import ModuleType
 
-from safe_shield.errors import InfeasibleError, InputError, LearningError, MissingExtraError, ShieldError, ShieldWarning, SolverError
+from safe_shield.errors import (
+    InfeasibleError,
+    InputError,
+    LearningError,
+    MissingExtraError,
+    ShieldError,
+    ShieldWarning,
+    SolverError,
+)
 from safe_shield.filters import BoundFilter, FilterResult, LookaheadShield, SafetyFilter, Shield, Simulator
 from safe_shield.model import ControlAffineSystem
 from safe_shield.moved import serve_released_modules as _serve_released_modules

@@ -14,7 +14,7 @@ from safe_shield.filters.protocol import declared
 
 FORMAT_VERSION = 1
 _ESCAPED = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")  # A spreadsheet reads a formula after one of these.
-_SHOWN = ("action", "nominal", "barrier", "lyapunov", "violation")  # Other columns hold these already.
+_SHOWN = ("action", "nominal", "barrier", "lyapunov", "violation", "cost")  # Other columns hold these already.
 _COMMON = ("intervened", "correction", "status", "safe")
 # The QP's fields, in order. They have their columns even without the shield, the first two one for each barrier.
 _PER_BARRIER = ("slack", "cbf_active")

@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from safe_shield.cli.common import JsonOption, print_json, say
-from safe_shield.config.schema import FORMAT_VERSION, bundled_configs
+from safe_shield.config.schema import FORMAT_VERSION, bundled_configs, load_config
 from safe_shield.core.arrays import require_choice
-from safe_shield.core.files import write_new
+from safe_shield.core.files import write_all
 from safe_shield.errors import InputError
 
 TEMPLATE = f"""\
@@ -77,10 +77,12 @@ def command(
 ) -> None:
     """Write a commented config that runs, to edit into your own."""
     bundled = bundled_configs()
-    content = TEMPLATE if source is None else bundled[require_choice(source, list(bundled), "--from")].read_bytes()
+    original = None if source is None else bundled[require_choice(source, list(bundled), "--from")]
+    content = TEMPLATE if original is None else original.read_bytes()
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name the file to write, such as {path / 'shield.toml'}.")
-    write_new(path, content)
+    saved = {} if original is None else load_config(original).shield_arguments()
+    write_all(path.parent, {path.name: content} | ({saved["file"]: saved["stored"]} if "stored" in saved else {}))
     if as_json:
         print_json({"path": str(path)})
     else:

@@ -82,7 +82,10 @@ class BoundFilter:
         raise NotImplementedError
 
     def observe(self, next_states: NDArray[Any], rows: Rows) -> Mapping[str, ArrayLike]:
-        """See where the step ended, before any autoreset. Return extras, and any `violation` that no barrier shows."""
+        """See where the step ended, before any autoreset. Return extras, and any `violation` that no barrier shows.
+
+        A `cost` replaces the 1.0 that a violation costs in an environment that reports none.
+        """
         return {}
 
     def masks(self, states: NDArray[Any], rows: Rows) -> ArrayLike:

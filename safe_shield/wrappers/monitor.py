@@ -82,8 +82,9 @@ class SafetyMonitor(Forwarding, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
         """Step the environment, and judge where it ends."""
         site = self._site
         site.last = observation, reward, terminated, truncated, info = checked_step(self.env.step, action)
-        violation = judge_step(self._judge, site.reader.after(observation)[None], _ROWS)[0]["violation"].item()
-        info = {"cost": float(violation), **info}
+        outcome = judge_step(self._judge, site.reader.after(observation)[None], _ROWS)[0]
+        violation = outcome["violation"].item()
+        info = {"cost": float(outcome.get("cost", [violation])[0]), **info}
         if (unsafe := violation or is_costly(info["cost"])) or self._unsafe_steps:
             info["unsafe_steps"] = self._unsafe_steps = self._unsafe_steps + unsafe
         return observation, reward, terminated, truncated, info

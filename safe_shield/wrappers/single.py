@@ -145,7 +145,7 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
             unsafe = unsafe or (cost > 0 if type(cost) is float else is_costly(cost))
         else:
             info = {**info} if info else {}
-            info["shield"], info["cost"] = report, 1.0 if unsafe else 0.0
+            info["shield"], info["cost"] = report, report.get("cost", 1.0) if unsafe else 0.0
         if unsafe or episode.unsafe_steps:
             info["unsafe_steps"] = episode.unsafe_steps = episode.unsafe_steps + unsafe
         episode.plain_return += float(reward)

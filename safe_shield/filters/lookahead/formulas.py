@@ -1,4 +1,4 @@
-"""Formulas over the names that a step offers: the observation's numbers, those in `info`, and MuJoCo's joints."""
+"""Formulas over the names that a step offers: the observation's numbers, those in `info`, the reward, MuJoCo's joints."""
 
 import ctypes
 import numbers
@@ -34,7 +34,7 @@ def parse_formulas(texts: Sequence[str], where: str, *, inequality: bool) -> lis
 
 
 class Formulas:
-    """Compiled formulas, called with an unwrapped environment, its flat observation and its `info`."""
+    """Compiled formulas, called with an unwrapped environment and a step's flat observation, `info` and reward."""
 
     def __init__(self, expressions: Sequence[sympy.Expr], where: str, observations: Observations, env: Any) -> None:
         symbols = sorted(set().union(*(expression.free_symbols for expression in expressions)), key=str)
@@ -61,7 +61,7 @@ class Formulas:
         self._function = _FUNCTION(compile_function([symbols], [expressions]))
         self._addresses = ctypes.addressof(self._inputs), ctypes.addressof(self._outputs)
 
-    def __call__(self, env: Any, flat: Vector, info: dict[str, Any]) -> list[float]:
+    def __call__(self, env: Any, flat: Vector, info: dict[str, Any], reward: Any = None) -> list[float]:
         inputs = self._inputs
         for slot, index in self._observed:
             inputs[slot] = flat[index]
@@ -69,7 +69,7 @@ class Formulas:
             inputs[slot] = getattr(env.data, array)[index]
         for slot, name in self.reported:
             try:
-                inputs[slot] = info[name]
+                inputs[slot] = reward if name == "reward" else info[name]
             except (KeyError, TypeError):
                 raise self._missing(name, info) from None
         self._function(*self._addresses)
@@ -77,7 +77,7 @@ class Formulas:
 
     def _missing(self, name: str, info: dict[str, Any]) -> InputError:
         reported = [key for key, value in info.items() if isinstance(value, numbers.Real | np.bool_)]
-        names = [f"obs0 to obs{self._observations.size - 1}", *self._observations.keyed, *map(str, reported)]
+        names = [f"obs0 to obs{self._observations.size - 1}", *self._observations.keyed, "reward", *map(str, reported)]
         return MissingNumberError(
             f"{self._where}: {name!r} is not a number in the step's info.{suggestion(name, names[1:])} The names here "
             f"are {listed(names)}."

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield.errors import InputError, ShieldWarning
-from safe_shield.filters.lookahead.formulas import MissingNumberError
 from safe_shield.filters.lookahead.limits import broken
 from safe_shield.filters.lookahead.rollout import Plan, Rollouts
 from safe_shield.filters.lookahead.simulators import PythonSimulator, Simulator, built_in_simulator
@@ -128,10 +127,10 @@ class Guard:
         """Meet any mistake in the user's formulas and functions now, rather than in the first episode."""
         observation, *_, info = step
         flat, rollouts = self._flatten(observation), self._rollouts
-        rollouts.limits.margins(env, observation, flat, info)
+        rollouts.limits.margins(env, step, flat)
         rollouts.backup(observation, flat)
         if rollouts.home is not None:
-            rollouts.home(env, observation, flat, info)
+            rollouts.home(env, step, flat)
         self._watched |= "cost" in info
 
     def _require_something_to_avoid(self) -> None:
@@ -151,10 +150,8 @@ class Guard:
         if self._copy is None:
             self._try_own_simulator(backup)
         plan = self._look(backup)
-        try:
-            self.barrier = rollouts.limits.margins(self._unwrapped, observation, self._flatten(observation), info)
-        except (MissingNumberError, KeyError):  # A reset reports less than a step: no speed, for one.
-            self.barrier = plan.margins
+        known = rollouts.limits.at_reset(self._unwrapped, observation, self._flatten(observation), info)
+        self.barrier = plan.margins if known is None else known
         self._covered = self._passes(plan)
         self._stored = plan.steps.copy() if plan.arrived else collections.deque()
         self._check_noise()
@@ -283,7 +280,8 @@ class Guard:
         """Judge the real step and, if `filter` chose its action, compare it with the prediction."""
         self._require_start()
         flat = self._flatten(observation)
-        self.barrier = margins = self._rollouts.limits.margins(self._unwrapped, observation, flat, info)
+        step = (observation, reward, terminated, truncated, info)
+        self.barrier = margins = self._rollouts.limits.margins(self._unwrapped, step, flat)
         limit_broken, fell = broken(margins, info), bool(terminated) and self._shield.avoid_termination
         error, self._covered, self._stored = 0.0, False, collections.deque()
         if self._pending is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
-from safe_shield.filters.lookahead.formulas import Formulas, parse_formulas
+from safe_shield.filters.lookahead.formulas import Formulas, MissingNumberError, parse_formulas
 from safe_shield.filters.lookahead.spaces import Observations, Vector
 
 Barrier = str | Callable[[Any, Any, dict[str, Any]], float]
@@ -23,9 +23,17 @@ class Limits:
         expressions = parse_formulas(texts, "barriers", inequality=True)
         self._formulas = Formulas(expressions, "barriers", observations, env) if texts else None
 
-    def margins(self, env: Any, observation: Any, flat: Vector, info: dict[str, Any]) -> list[float]:
-        """Return the value of each barrier."""
-        values = [] if self._formulas is None else self._formulas(env, flat, info)
+    def at_reset(self, env: Any, observation: Any, flat: Vector, info: dict[str, Any]) -> list[float] | None:
+        """Return the value of each barrier, or None if one needs what only a step reports, such as a speed."""
+        try:
+            return self.margins(env, (observation, None, False, False, info), flat)
+        except (MissingNumberError, KeyError):
+            return None
+
+    def margins(self, env: Any, step: tuple[Any, ...], flat: Vector) -> list[float]:
+        """Return the value of each barrier after a step of the unwrapped `env`."""
+        observation, reward, _, _, info = step
+        values = [] if self._formulas is None else self._formulas(env, flat, info, reward)
         for i, function in self._functions:
             value = function(env, observation, info)
             if isinstance(value, np.ndarray) and value.size == 1:

@@ -15,7 +15,7 @@ from safe_shield.errors import InputError
 from safe_shield.filters.lookahead.formulas import Formulas, parse_formulas
 from safe_shield.filters.lookahead.learned import EllipsoidHome, LinearBackup
 from safe_shield.filters.lookahead.limits import Limits, broken
-from safe_shield.filters.lookahead.simulators import Simulator
+from safe_shield.filters.lookahead.simulators.protocol import Simulator, Step
 from safe_shield.filters.lookahead.spaces import Observations, Vector, actions_of
 
 if TYPE_CHECKING:
@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 Policy = Callable[[Any, Vector], Any]
 """From an observation and its flat form to an allowed action."""
-Home = Callable[[Any, Any, Vector, dict[str, Any]], bool]
+Home = Callable[[Any, Step, Vector], bool]
+"""From the unwrapped environment, a step and its flat observation."""
 
 
 @dataclasses.dataclass(slots=True)
@@ -68,16 +69,16 @@ class Rollouts:
         steps = plan.steps
         while True:
             # The copy, since an environment may change its action in place.
-            observation, _, terminated, truncated, info = simulator.step(action.copy())
+            observation, _, terminated, truncated, info = step = simulator.step(action.copy())
             flat = flatten(observation)
-            margins = judge(env, observation, flat, info)
+            margins = judge(env, step, flat)
             if not steps:
                 plan.margins = margins
             steps.append((action, flat))
             if broken(margins, info) or (terminated and self._avoid_termination):
                 plan.unsafe = True
                 break
-            if terminated or truncated or (home is not None and home(env, observation, flat, info)):
+            if terminated or truncated or (home is not None and home(env, step, flat)):
                 plan.arrived = True
                 break
             if len(steps) == horizon:
@@ -112,7 +113,9 @@ def _policy(backup: Any, observations: Observations, actions: Any) -> Policy:
         expressions = parse_formulas([str(item) for item in backup], "backup", inequality=False)
         formulas = Formulas(expressions, "backup", observations, None)
         if formulas.reported:
-            raise InputError(f"backup: {formulas.reported[0][1]!r} is not in the observation. Use obs0, obs1, ... only.")
+            raise InputError(
+                f"backup: {formulas.reported[0][1]!r} is not in the observation. Use obs0, obs1, ... only."
+            )
         return lambda _, flat: checked(shaped(formulas(None, flat, {})))
     constant = actions.read(shaped(backup), "backup")
     return lambda *_: actions.allowed(constant)
@@ -124,16 +127,18 @@ def _home(home: Any, observations: Observations, env: Any) -> Home | None:
     if isinstance(home, EllipsoidHome):
         _require_shape(home.axes.shape, (observations.size, observations.size), "home")
         contains = home.contains
-        return lambda _env, _observation, flat, _info: contains(flat)
+        return lambda _env, _step, flat: contains(flat)
     if callable(home):
-        return lambda _env, observation, _flat, _info: _inside(home(observation))
+        return lambda _env, step, _flat: _inside(home(step[0]))
     formulas = Formulas(parse_formulas(home, "home", inequality=True), "home", observations, env)
-    return lambda env, _, flat, info: not broken(formulas(env, flat, info), {})
+    return lambda env, step, flat: not broken(formulas(env, flat, step[4], step[1]), {})
 
 
 def _require_shape(shape: tuple[int, ...], needed: tuple[int, int], name: str) -> None:
     if shape != needed:
-        raise InputError(f"the {name} was learned for another environment: it has shape {shape}, and this one needs {needed}.")
+        raise InputError(
+            f"the {name} was learned for another environment: it has shape {shape}, and this one needs {needed}."
+        )
 
 
 def _inside(answer: Any) -> bool:

@@ -39,7 +39,8 @@ class LookaheadShield:
 
     Attributes:
         barriers: Formulas over `obs0`, `obs1`, ..., the keys of a `Dict` observation, the numbers in a step's `info`,
-            and MuJoCo's `qpos0` or `qvel0`. Or functions `(unwrapped_env, observation, info)` that are ≥ 0 when safe.
+            its `reward`, and MuJoCo's `qpos0` or `qvel0`. Or functions `(unwrapped_env, observation, info)` that are
+            ≥ 0 when safe.
         backup: A constant action, a formula for each input, a function of the observation, or an agent with `predict`.
         horizon: The most steps to look ahead, the action's own included.
         home: States from which the backup stays safe for ever: formulas, or a function of the observation. Without
@@ -156,7 +157,9 @@ class LookaheadShield:
         """
         from safe_shield.filters.lookahead.learning import learn
 
-        blank = cls(barriers, backup=0, horizon=1, avoid_termination=avoid_termination, simulator=simulator, noise=noise)
+        blank = cls(
+            barriers, backup=0, horizon=1, avoid_termination=avoid_termination, simulator=simulator, noise=noise
+        )
         return learn(blank, env, seed, effort, workers, progress)
 
 

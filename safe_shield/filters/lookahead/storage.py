@@ -53,7 +53,7 @@ class _Stored(_Part):
     home: _Ellipsoid | list[str] | None
 
 
-def to_text(shield: LookaheadShield) -> str:
+def to_json(shield: LookaheadShield) -> str:
     """Return the file's content."""
     parts = [("backup", shield.backup), ("home", shield.home), *(("a barrier", each) for each in shield.barriers)]
     for name, part in parts:
@@ -82,7 +82,7 @@ def _checksum(content: dict[str, Any]) -> str:
 
 def save(shield: LookaheadShield, path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Write the shield, whole or not at all."""
-    path, text = Path(path).expanduser(), to_text(shield)
+    path, text = Path(path).expanduser(), to_json(shield)
     if not overwrite and os.path.lexists(path):
         raise InputError(f"{path} already exists. Choose another path, or pass overwrite=True.")
     return (write_atomic if overwrite else write_new)(path, text)

@@ -141,7 +141,7 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
 
     def _report(self, infos: dict[str, Any], fields: dict[str, Any], rows: Mask) -> None:
         if np.count_nonzero(missing := without_cost(infos, rows)):
-            put(infos, {"cost": fields["violation"].astype(np.float64)}, missing)
+            put(infos, {"cost": fields.get("cost", fields["violation"]).astype(np.float64)}, missing)
         if rows is self._tracker.everyone:
             hand_over(infos, "shield", fields, rows)
         else:

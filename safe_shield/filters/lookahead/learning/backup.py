@@ -151,7 +151,10 @@ def _score(ground: Ground, backups: list[LinearBackup], round_: int, starts: lis
         runs = [_run(ground, policy, _RECOVERY if i else _SETTLING, *place) for i, place in enumerate(parked)]
         path, failed = runs[0]
         rest = path[0] if failed else path[-_RECOVERY:].mean(axis=0)
-        costs = [_cost((path[1:] - rest) / scale, failed, _RECOVERY if i else _SETTLING) for i, (path, failed) in enumerate(runs)]
+        costs = [
+            _cost((path[1:] - rest) / scale, failed, _RECOVERY if i else _SETTLING)
+            for i, (path, failed) in enumerate(runs)
+        ]
         results.append((np.mean([costs[0], *costs]), 1 - np.mean([failed for _, failed in runs])))
     return np.array(results)
 

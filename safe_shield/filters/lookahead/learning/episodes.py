@@ -85,4 +85,4 @@ def _harm(ground: Ground, shield: "LookaheadShield", scout: Any, state: Any, act
             return (_FORESIGHT - n,)
         if step[2] or step[3]:
             return (-1,)
-    return 0, -min(ground.limits.margins(env, step[0], flat, step[4]), default=0), shield.home.radii(flat)
+    return 0, -min(ground.limits.margins(env, step, flat), default=0), shield.home.radii(flat)

@@ -7,7 +7,6 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.errors import LearningError
-from safe_shield.filters.lookahead.formulas import MissingNumberError
 from safe_shield.filters.lookahead.guard import simulator_for
 from safe_shield.filters.lookahead.limits import Limits, broken
 from safe_shield.filters.lookahead.spaces import Observations, Vector, actions_of
@@ -49,11 +48,8 @@ class Ground:
         """Reset `world` until it starts within the barriers. Return the seed, the observation and the info."""
         for _ in range(_RESETS):
             observation, info = world.reset(seed=(seed := seed_from(rng)))
-            try:
-                margins = self.limits.margins(world.unwrapped, observation, self.observations.flatten(observation), info)
-            except (MissingNumberError, KeyError):  # A reset reports less than a step.
-                margins = []
-            if not broken(margins, {}):
+            margins = self.limits.at_reset(world.unwrapped, observation, self.observations.flatten(observation), info)
+            if not broken(margins or [], {}):
                 return seed, observation, info
         raise LearningError(f"none of {_RESETS:,} resets started within the barriers. Check their signs and units.")
 
@@ -64,9 +60,7 @@ class Ground:
 
     def unsafe(self, env: Any, step: Any, flat: Vector) -> bool:
         """Whether a step of the unwrapped `env` was unsafe."""
-        observation, _, terminated, _, info = step
-        margins = self.limits.margins(env, observation, flat, info)
-        return broken(margins, info) or bool(terminated and self.blank.avoid_termination)
+        return broken(self.limits.margins(env, step, flat), step[4]) or bool(step[2] and self.blank.avoid_termination)
 
     def random(self, rng: np.random.Generator) -> Any:
         """Return a uniformly random action."""

@@ -129,7 +129,9 @@ class _Learner:
         tasks = [(self._backup, home, seed_from(self._rng), self._amount(8000)) for _ in range(TASKS)]
         found = list(itertools.chain(*self._workers.map(explore, tasks)))
         if home is not None:
-            known, new = (sorted((t for t in ts if t.failed), key=lambda t: depth(t, home)) for ts in (self._trials, found))
+            known, new = (
+                sorted((t for t in ts if t.failed), key=lambda t: depth(t, home)) for ts in (self._trials, found)
+            )
             leads = known[:2] + new[: 2 * TASKS - 2]
             searches = [(self._backup, home, seed_from(self._rng), self._amount(3000), lead) for lead in leads]
             found += itertools.chain(*self._workers.map(burrow, searches))
@@ -144,7 +146,9 @@ class _Learner:
             if failures == len(self._trials):
                 raise LearningError(f"no backup was found: the best failed in every long run. {_ADVICE}")
             home = fit_home(self._trials, self._units.scale, _MARGIN, self._rng)
-            self._report("home", (fit + 1) / fits, f"clear of {counted(failures, 'failure')} in {len(self._trials):,} pushes")
+            self._report(
+                "home", (fit + 1) / fits, f"clear of {counted(failures, 'failure')} in {len(self._trials):,} pushes"
+            )
         assert home is not None
         return home
 

@@ -70,7 +70,9 @@ def guesses(ground: Ground, units: Survey, gains: Vector, seed: int) -> list[Vec
     def shaken(flat: Vector) -> Any:
         if ground.discrete:
             return policy(flat) if gains.any() and rng.random() < 0.5 else ground.random(rng)
-        return actions.allowed(policy(flat) + (_JITTER * units.reach * rng.normal(size=actions.size)).reshape(actions.shape))
+        return actions.allowed(
+            policy(flat) + (_JITTER * units.reach * rng.normal(size=actions.size)).reshape(actions.shape)
+        )
 
     _, before, inputs, after = _wander(ground, rng, shaken)
     before, after = (before - units.centre) / units.scale, (after - units.centre) / units.scale

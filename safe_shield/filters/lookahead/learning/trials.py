@@ -93,7 +93,9 @@ def explore(ground: Ground, backup: LinearBackup, home: EllipsoidHome | None, se
     return trials
 
 
-def burrow(ground: Ground, backup: LinearBackup, home: EllipsoidHome, seed: int, steps: int, trial: Trial) -> list[Trial]:
+def burrow(
+    ground: Ground, backup: LinearBackup, home: EllipsoidHome, seed: int, steps: int, trial: Trial
+) -> list[Trial]:
     """Vary a push that the backup failed after, in search of failures that pass ever deeper through home."""
     bench, found = Bench(ground, backup, home, seed), []
     rng, push = bench.rng, [*trial.start.actions[-_LONGEST_PUSH // 2 :], *trial.push]

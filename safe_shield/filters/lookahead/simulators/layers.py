@@ -19,11 +19,10 @@ _ONLOOKERS = {
     "gymnasium": {
         *("Autoreset", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "TimeLimit"),
         *("HumanRendering", "RecordVideo", "RenderCollection", "AddWhiteNoise", "ObstructView"),
-        *("ClipReward", "NormalizeReward", "TransformReward"),
     },
     "stable_baselines3": {"Monitor"},
 }
-"""Wrappers that only count, record, draw or reward. A subclass may do more, so it is copied like any other."""
+"""Wrappers that only count, record or draw. A subclass may do more, so it is copied like any other."""
 _DISPLAY_MODULES = ("pygame", "pyglet", "glfw", "matplotlib")
 _CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType, np.ufunc)
 

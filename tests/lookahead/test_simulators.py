@@ -1,0 +1,196 @@
+"""A copy is faithful or refused, and looking ahead leaves the real environment alone."""
+
+import random
+import threading
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from lookahead.carts import WALL, Cart, braking_shield, discrete_shield, run
+
+from safe_shield import InputError, LookaheadShield, ShieldWarning, ShieldWrapper
+
+OUTSIDE = {"drift": 0.0}
+
+
+class Windy(Cart):
+    """Beyond `calm`, a gust may move the cart one further."""
+
+    def __init__(self, calm=-np.inf):
+        super().__init__()
+        self.calm = calm
+
+    def step(self, action):
+        if self.motion[0] > self.calm:
+            self.motion[0] += self.np_random.choice([-1, 0, 0, 1])
+        return super().step(action)
+
+
+class Formulas:
+    """A simulator of the cart that knows only its observation."""
+
+    power = 1.0
+
+    def __init__(self, env):
+        pass
+
+    def save(self, env, observation):
+        return tuple(observation)
+
+    def restore(self, state):
+        self.position, self.speed = state
+
+    def step(self, action):
+        self.speed += self.power * np.ravel(action)[0]
+        self.position += self.speed
+        return np.array([self.position, self.speed]), 0.0, False, False, {}
+
+
+def locked():
+    cart = Cart()
+    cart.line = threading.Lock()
+    return cart
+
+
+def test_what_cannot_be_copied_is_named_and_a_simulator_of_ones_own_serves():
+    with pytest.raises(InputError, match=r"attribute 'line', a lock.*Pass simulator="):
+        ShieldWrapper(locked(), discrete_shield())
+    env = ShieldWrapper(locked(), discrete_shield(simulator=Formulas))
+    env.reset()
+    assert max(env.step(1)[0][0] for _ in range(20)) == WALL
+
+
+def test_a_simulator_that_is_wrong_is_reported():
+    env = ShieldWrapper(
+        Cart(continuous=True), braking_shield(simulator=type("Weak", (Formulas,), {"power": 0.5}), home=None)
+    )
+    env.reset()
+    with pytest.warns(ShieldWarning, match="obs0 came out as 1, where 0.5 was predicted"):
+        assert env.step([1.0])[4]["shield"]["model_error"] == 0.5
+
+
+def test_a_simulator_that_does_not_restore_is_refused():
+    leaky = type("Leaky", (Formulas,), {"position": 0.0, "speed": 1.0, "restore": lambda self, state: None})
+    with pytest.raises(InputError, match="twice from one state"):
+        ShieldWrapper(Cart(), discrete_shield(simulator=leaky)).reset()
+
+
+def test_an_environment_inside_another_is_not_silently_built_afresh():
+    cart = Cart()
+    cart.inner = gym.make("InvertedPendulum-v5").unwrapped
+    with pytest.raises(InputError, match="would be built afresh"):
+        ShieldWrapper(cart, discrete_shield())
+
+
+def test_state_in_a_global_is_found_when_binding():
+    class Leaky(Cart):
+        def step(self, action):
+            OUTSIDE["drift"] += 1
+            self.motion[0] += OUTSIDE["drift"]
+            return super().step(action)
+
+    with pytest.raises(InputError, match="ended in different states"):
+        ShieldWrapper(Leaky(), discrete_shield())
+
+
+def test_a_copy_that_goes_wrong_later_stops_the_episode():
+    class Late(Cart):
+        def step(self, action):
+            OUTSIDE["drift"] += 1e-9
+            self.motion[0] += OUTSIDE["drift"] * (self.motion[0] > 15)
+            return super().step(action)
+
+    env = ShieldWrapper(Late(), discrete_shield())
+    env.reset(options={"at": (16, 0)})
+    with pytest.raises(InputError, match="cannot be copied faithfully: obs0 came out as"):
+        env.step(0)
+
+
+@pytest.mark.parametrize("draw", [random.random, np.random.random])
+def test_a_global_generator_is_refused_and_left_as_it_was(draw):
+    class Careless(Cart):
+        def step(self, action):
+            draw()
+            return super().step(action)
+
+    random.seed(0), np.random.seed(0)
+    with pytest.raises(InputError, match=r"self\.np_random"):
+        ShieldWrapper(Careless(), discrete_shield(noise=4))
+    after = draw()
+    random.seed(0), np.random.seed(0)
+    assert after == draw()
+
+
+def test_noise_is_refused_even_if_it_begins_only_far_from_the_start():
+    with pytest.raises(InputError, match="draws random numbers"):
+        ShieldWrapper(Windy(), discrete_shield())
+    env = ShieldWrapper(Windy(calm=WALL - 3), discrete_shield(barriers=["obs0 <= 99"]))
+    env.reset(options={"at": (WALL - 7, 0)})
+    with pytest.raises(InputError, match="draws random numbers"):
+        run(env, 1, 4)
+    assert env.unwrapped.motion[0] <= WALL - 3
+
+
+@pytest.mark.parametrize("noise", ["foresee", 3])
+def test_only_foresight_sees_the_real_noise_and_neither_disturbs_it(noise):
+    env, bare = ShieldWrapper(Windy(), discrete_shield(barriers=["obs0 <= 999"], noise=noise)), Windy()
+    env.reset(seed=0), bare.reset(seed=0)
+    reports = run(env, 0, 30)
+    assert [bare.step(0)[0] for _ in range(30)][-1].tolist() == env.unwrapped.motion.tolist()
+    assert any(report["model_error"] for report in reports) == (noise == 3)
+    assert {report["safe"] for report in reports} == {noise == "foresee"}
+
+
+def test_more_draws_keep_further_from_a_slippery_edge():
+    def falls(noise):
+        shield = LookaheadShield(["reward >= -1"], backup=0, horizon=1, noise=noise)
+        env = ShieldWrapper(gym.make("CliffWalkingSlippery-v1"), shield, on_infeasible="ignore")
+        env.reset(seed=0)
+        with warnings.catch_warnings(action="ignore", category=ShieldWarning):
+            return sum(env.step(1 + step % 2)[1] == -100 for step in range(60))
+
+    assert falls(1) > falls(30) == 0
+
+
+def test_looking_ahead_neither_counts_nor_draws(monkeypatch):
+    drawn = []
+    inner = gym.wrappers.RecordEpisodeStatistics(gym.make("CartPole-v1", max_episode_steps=4, render_mode="human"))
+    monkeypatch.setattr(type(inner.unwrapped), "render", lambda self: drawn.append(self))
+    env = ShieldWrapper(inner, LookaheadShield(["obs0 <= 9"], backup=0, horizon=6))
+    env.reset(seed=0)
+    steps = [env.step(1) for _ in range(4)]
+    assert [step[3] for step in steps] == [False, False, False, True]
+    assert steps[-1][4]["episode"]["l"] == 4 and drawn == [inner.unwrapped] * 5
+
+
+def test_wrappers_with_state_or_a_closure_over_the_environment_are_copied():
+    cart = Cart()
+    inner = gym.wrappers.TransformObservation(cart, lambda _: cart.motion.copy(), cart.observation_space)
+    stacked = gym.wrappers.FrameStackObservation(inner, 2)
+    shield = LookaheadShield([f"obs2 <= {WALL}"], backup=["-sign(obs3)"], home=["abs(obs3) <= 0"], horizon=9)
+    env = ShieldWrapper(stacked, shield)
+    env.reset()
+    assert max(env.step(1)[0][1, 0] for _ in range(20)) == WALL
+
+
+def test_a_changed_attribute_is_followed_at_once():
+    env = ShieldWrapper(Cart(), discrete_shield())
+    env.reset(options={"at": (WALL - 1, 0)})
+    env.unwrapped.power = 2.0
+    assert env.action_masks().tolist() == [True, True, False]
+
+
+def test_a_changed_mujoco_model_is_followed_from_the_next_reset_and_noticed_before():
+    env = ShieldWrapper(
+        gym.make("InvertedPendulum-v5"), LookaheadShield(["qpos0 <= 9", "qvel1 <= 99"], backup=0, horizon=2)
+    )
+    env.unwrapped.model.body_mass[1] *= 2
+    env.reset(seed=0)
+    report = env.step([1.0])[4]["shield"]
+    assert report["model_error"] == 0
+    assert env.read_barriers().tolist() == [9 - env.unwrapped.data.qpos[0], 99 - env.unwrapped.data.qvel[1]]
+    env.unwrapped.model.opt.gravity[2] = -3
+    with pytest.warns(ShieldWarning, match="changed during an episode"):
+        env.step([1.0])
+    assert env.step([1.0])[4]["shield"]["model_error"] == 0
