@@ -12,6 +12,7 @@ from gymnasium.utils.env_checker import check_env
 from lookahead.carts import WALL, Cart, braking_shield, can_stop, discrete_shield, run
 
 from safe_shield import InfeasibleError, InputError, LookaheadShield, ShieldWarning, ShieldWrapper, VectorShieldWrapper
+from safe_shield.filters.ledger import entry_of
 from safe_shield.wrappers import SafetyMonitor
 
 
@@ -210,6 +211,21 @@ def test_a_vector_gives_what_its_environments_would_each_give_alone(kind, mode):
         assert np.array_equal(positions[-1], apart.step(actions)[0])
     together.close()
     assert np.max(positions) == WALL
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_vector_reports_what_a_single_wrapper_does(continuous):
+    def new():
+        return gym.wrappers.TimeLimit(Cart(continuous), 12)
+
+    shield, action = (braking_shield(), np.float32([1])) if continuous else (discrete_shield(), 1)
+    single, vector = ShieldWrapper(new(), shield), VectorShieldWrapper(gym.vector.SyncVectorEnv([new]), shield)
+    single.reset(), vector.reset()
+    for _ in range(12):
+        alone, batch = single.step(action)[4], vector.step([action] if not continuous else action[None])[4]
+        np.testing.assert_equal(alone["shield"], entry_of(batch["shield"], 0))
+    np.testing.assert_equal(alone["shield_episode"], entry_of(batch["shield_episode"], 0))
+    assert alone["shield_episode"]["interventions"] > 0
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])

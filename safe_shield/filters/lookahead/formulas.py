@@ -18,7 +18,7 @@ from safe_shield.model.formulas.grammar import function_named
 from safe_shield.model.formulas.tokens import tokenize
 
 _INDEXED = re.compile(r"(obs|qpos|qvel)(0|[1-9][0-9]*)")
-_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+_FUNCTION = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)
 
 
 class MissingNumberError(InputError):
@@ -39,37 +39,41 @@ class Formulas:
     def __init__(self, expressions: Sequence[sympy.Expr], where: str, observations: Observations, env: Any) -> None:
         symbols = sorted(set().union(*(expression.free_symbols for expression in expressions)), key=str)
         self._where, self._observations = where, observations
-        self._observed: list[tuple[int, int]] = []
+        observed: dict[sympy.Symbol, int] = {}
+        others: list[sympy.Symbol] = []
         self._joints: list[tuple[int, str, int]] = []
         self.reported: list[tuple[int, str]] = []
-        for slot, name in enumerate(map(str, symbols)):
-            match = _INDEXED.fullmatch(name)
+        for symbol in symbols:
+            match = _INDEXED.fullmatch(name := str(symbol))
             array, index = (match[1], int(match[2])) if match else ("", 0)
             joints = getattr(getattr(env, "data", None), array, None) if array.startswith("q") else None
             if name in observations.keyed:
-                self._observed.append((slot, observations.keyed[name]))
+                observed[symbol] = observations.keyed[name]
             elif array != "obs" and joints is None:
-                self.reported.append((slot, name))
+                self.reported.append((len(others), name))
+                others.append(symbol)
             elif index >= (size := observations.size if joints is None else len(joints)):
                 raise InputError(f"{where}: there is no {name}. This environment has {array}0 to {array}{size - 1}.")
             elif joints is None:
-                self._observed.append((slot, index))
+                observed[symbol] = index
             else:
-                self._joints.append((slot, array, index))
-        self._inputs = (ctypes.c_double * max(len(symbols), 1))()
+                self._joints.append((len(others), array, index))
+                others.append(symbol)
+        self._places, self._observed = np.array(list(observed.values()), np.intp), np.zeros(len(observed))
+        self._others = (ctypes.c_double * len(others))()
         self._outputs = (ctypes.c_double * len(expressions))()
-        self._function = _FUNCTION(compile_function([symbols], [expressions]))
-        self._addresses = ctypes.addressof(self._inputs), ctypes.addressof(self._outputs)
+        self._function = _FUNCTION(compile_function([list(observed), others], [expressions]))
+        self._addresses = self._observed.ctypes.data, ctypes.addressof(self._others), ctypes.addressof(self._outputs)
 
     def __call__(self, env: Any, flat: Vector, info: dict[str, Any], reward: Any = None) -> list[float]:
-        inputs = self._inputs
-        for slot, index in self._observed:
-            inputs[slot] = flat[index]
+        others = self._others
+        if len(self._places):
+            self._observed[:] = flat[self._places]
         for slot, array, index in self._joints:
-            inputs[slot] = getattr(env.data, array)[index]
+            others[slot] = getattr(env.data, array)[index]
         for slot, name in self.reported:
             try:
-                inputs[slot] = reward if name == "reward" else info[name]
+                others[slot] = reward if name == "reward" else info[name]
             except (KeyError, TypeError):
                 raise self._missing(name, info) from None
         self._function(*self._addresses)

@@ -25,12 +25,13 @@ _ROUNDING = 1e-6
 _EQUIPMENT = ("_rollouts", "_actions", "_flatten", "_copy", "_state")
 
 
-@dataclasses.dataclass(slots=True)
+@dataclasses.dataclass
 class Decision:
     """What to execute, and why.
 
     Attributes:
         action: What to execute.
+        nominal: What the policy asked for.
         status: "ok" if the policy's action passed, and "adjusted" if another did. If none did, "recovering" when the backup meets
             nothing unsafe within the horizon, and otherwise "infeasible".
         safe: Whether the status carries the promise. Under sampled noise, none does.
@@ -40,6 +41,7 @@ class Decision:
     """
 
     action: Any
+    nominal: Any
     status: str
     safe: bool
     barrier: Vector
@@ -47,7 +49,7 @@ class Decision:
     simulated_steps: int
 
 
-@dataclasses.dataclass(slots=True)
+@dataclasses.dataclass
 class Outcome:
     """What the real step did.
 
@@ -228,6 +230,7 @@ class Guard:
         simulated, self._rollouts.count = self._rollouts.count, 0
         return Decision(
             action=executed.copy(),
+            nominal=nominal,
             status="adjusted" if passed and distance(executed, nominal) else status,
             safe=passed and not isinstance(self._shield.noise, int),
             barrier=np.array(self.barrier),
@@ -240,10 +243,13 @@ class Guard:
         first = self._plan(wanted)
         if self._passes(first):
             return first, "ok"
-        backup, discrete = self._backup_action(), self._actions.discrete
+        discrete = self._actions.discrete
+        backup = self._actions.allowed(self._stored[0][0]) if self._stored else self._backup_action()
         if (plan := self._nearest_of_all(wanted, backup) if discrete else self._between(wanted, backup)) is not None:
             return plan, "ok"
-        fallback = self._plan(backup)
+        if self._stored and self._passes(plan := self._plan(backup)):
+            return plan, "ok"
+        fallback = self._plan(self._backup_action())
         if self._passes(fallback) or (self._covered and not fallback.unsafe):  # Having been home, it may wander.
             return fallback, "ok"
         if not fallback.unsafe:

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import sympy
 
 from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
 from safe_shield.filters.lookahead.spaces import Vector
+from safe_shield.model.formulas.kinks import Max, Min
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,9 +28,15 @@ class LinearBackup:
         dot, offset = self.gains.dot, self.offset
         if actions.discrete:
             return lambda flat: actions.all[(dot(flat) + offset).argmax()]
-        if len(actions.shape) == 1:
-            return lambda flat: actions.allowed(dot(flat) + offset)
         return lambda flat: actions.allowed((dot(flat) + offset).reshape(actions.shape))
+
+    def expressions(self, actions: Any) -> list[sympy.Expr]:
+        """Return each input of a continuous action as a formula."""
+        limits = zip(actions.low.ravel().tolist(), actions.high.ravel().tolist(), strict=True)
+        return [
+            Min(Max(value, sympy.Float(low)), sympy.Float(high))
+            for value, (low, high) in zip(_affine(self.gains, self.offset), limits, strict=True)
+        ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +54,10 @@ class EllipsoidHome:
         offset = self.axes.dot(flat - self.centre)
         return offset.dot(offset) <= 1.0
 
+    def expression(self) -> sympy.Expr:
+        """Return a formula that is ≥ 0 at home."""
+        return 1 - sympy.Add(*(value**2 for value in _affine(self.axes, -self.axes @ self.centre)))
+
     def radii(self, flats: Vector) -> Vector:
         """Return how far out each observation is: 0 at the centre, and 1 at the edge."""
         return np.linalg.norm((flats - self.centre) @ self.axes.T, axis=-1)
@@ -53,6 +65,14 @@ class EllipsoidHome:
     def scaled(self, factor: float) -> "EllipsoidHome":
         """Return the home that is `factor` times as wide."""
         return EllipsoidHome(self.centre, self.axes / factor)
+
+
+def _affine(matrix: Vector, offset: Vector) -> list[sympy.Expr]:
+    names = sympy.symbols(f"obs:{matrix.shape[1]}", real=True)
+    return [
+        sympy.Add(sympy.Float(constant), *(sympy.Float(gain) * name for gain, name in zip(row, names, strict=True)))
+        for row, constant in zip(matrix.tolist(), offset.tolist(), strict=True)
+    ]
 
 
 def _settle(part: Any, matrix: str, vector: str) -> None:

@@ -52,5 +52,7 @@ def broken(margins: list[float], info: dict[str, Any]) -> bool:
     for margin in margins:
         if not margin >= 0:
             return True
-    cost = info.get("cost", 0.0)
+    if "cost" not in info:
+        return False
+    cost = info["cost"]
     return not (cost <= 0 if type(cost) is float else np.all(np.less_equal(cost, 0)))

@@ -25,6 +25,8 @@ Policy = Callable[[Any, Vector], Any]
 """From an observation and its flat form to an allowed action."""
 Home = Callable[[Any, Step, Vector], bool]
 """From the unwrapped environment, a step and its flat observation."""
+_MOST_FUSED = 32
+"""With more observed numbers, compiling a home takes seconds."""
 
 
 @dataclasses.dataclass(slots=True)
@@ -58,37 +60,56 @@ class Rollouts:
         self.backup = _policy(shield.backup, self.observations, self.actions)
         self.home = _home(shield.home, self.observations, env.unwrapped)
         self._avoid_termination = shield.avoid_termination
+        self._fused = _fused(shield, self.observations, self.actions, env.unwrapped)
 
     def follow(self, state: Any, action: Any, horizon: int) -> Plan:
         """From `state`, take `action` and then the backup's, until home, an unsafe step, or `horizon` steps in all."""
-        simulator, flatten, judge = self.simulator, self.observations.flatten, self.limits.margins
-        backup, home = self.backup, self.home
+        simulator, flatten, fused, home = self.simulator, self.observations.flatten, self._fused, self.home
         simulator.restore(state)
         env = getattr(getattr(simulator, "env", None), "unwrapped", simulator)
         plan = Plan(collections.deque(), False, False, [])
         steps = plan.steps
         while True:
-            # The copy, since an environment may change its action in place.
-            observation, _, terminated, truncated, info = step = simulator.step(action.copy())
+            step = simulator.step(action.copy())  # An environment may change its action in place.
+            observation, reward, terminated, truncated, info = step
             flat = flatten(observation)
-            margins = judge(env, step, flat)
+            if fused is None:
+                margins = self.limits.margins(env, step, flat)
+            else:
+                *margins, room = fused(env, flat, info, reward)
+                inputs, margins = margins[: action.size], margins[action.size :]
             if not steps:
                 plan.margins = margins
             steps.append((action, flat))
             if broken(margins, info) or (terminated and self._avoid_termination):
                 plan.unsafe = True
                 break
-            if terminated or truncated or (home is not None and home(env, step, flat)):
+            if terminated or truncated or (room >= 0 if fused else home and home(env, step, flat)):
                 plan.arrived = True
                 break
             if len(steps) == horizon:
                 break
-            action = backup(observation, flat)
+            action = np.array(inputs, action.dtype) if fused else self.backup(observation, flat)
         self.count += len(steps)
         return plan
 
 
-def is_formulas(value: Any) -> bool:
+def _fused(shield: "LookaheadShield", observations: Observations, actions: Any, env: Any) -> Formulas | None:
+    """Return a learned shield's backup, barriers and home as one function, if they can be.
+
+    After a step of MuJoCo the caches are cold, and each separate call costs a twentieth of the step.
+    """
+    learned = isinstance(shield.backup, LinearBackup) and isinstance(shield.home, EllipsoidHome)
+    if not learned or actions.discrete or len(actions.shape) != 1 or observations.size > _MOST_FUSED:
+        return None
+    barriers = [barrier for barrier in shield.barriers if isinstance(barrier, str)]
+    if len(barriers) < len(shield.barriers) or not np.isfinite([actions.low, actions.high]).all():
+        return None
+    limits = parse_formulas(barriers, "barriers", inequality=True)
+    return Formulas([*shield.backup.expressions(actions), *limits, shield.home.expression()], "barriers", observations, env)
+
+
+def _is_formulas(value: Any) -> bool:
     """Whether a backup or a home is given as formulas."""
     return isinstance(value, tuple) and any(isinstance(item, str) for item in value)
 
@@ -109,7 +130,7 @@ def _policy(backup: Any, observations: Observations, actions: Any) -> Policy:
         return lambda observation, _: checked(backup.predict(observation, deterministic=True)[0])
     if callable(backup):
         return lambda observation, _: checked(backup(observation))
-    if is_formulas(backup):
+    if _is_formulas(backup):
         expressions = parse_formulas([str(item) for item in backup], "backup", inequality=False)
         formulas = Formulas(expressions, "backup", observations, None)
         if formulas.reported:

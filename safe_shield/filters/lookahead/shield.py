@@ -16,7 +16,7 @@ import numpy as np
 from safe_shield.core.arrays import as_floats, require_positive, require_whole
 from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
-from safe_shield.filters.guards import Guards
+from safe_shield.filters.lookahead.bound import BoundLookahead
 from safe_shield.filters.lookahead.evidence import Evidence, Origin
 from safe_shield.filters.lookahead.formulas import parse_formulas
 from safe_shield.filters.lookahead.guard import Guard
@@ -100,9 +100,9 @@ class LookaheadShield:
         }
         vars(self).update(settled)
 
-    def bind(self, plant: Plant) -> Guards:
+    def bind(self, plant: Plant) -> BoundLookahead:
         """Put a guard beside each of a wrapper's environments."""
-        return _Bound(plant, self.guard)
+        return BoundLookahead(plant, self.guard)
 
     def guard(self, env: gym.Env[Any, Any]) -> Guard:
         """Return the shield at work on `env`, having tested that `env` can be copied."""
@@ -161,15 +161,6 @@ class LookaheadShield:
             barriers, backup=0, horizon=1, avoid_termination=avoid_termination, simulator=simulator, noise=noise
         )
         return learn(blank, env, seed, effort, workers, progress)
-
-
-class _Bound(Guards):
-    def explain_infeasible(self, state: Any, row: int) -> tuple[str, str]:
-        return (
-            "every action that was tried leads the backup to an unsafe step",
-            "Either the episode began unsafe (set safe_reset=True), or home is missing or has a hole: give a smaller "
-            "home or a longer horizon, or learn the shield again.",
-        )
 
 
 def _listed(value: Any, where: str) -> tuple[Any, ...]:

@@ -63,16 +63,16 @@ class ContinuousActions:
 
     def __init__(self, space: spaces.Box) -> None:
         self.shape, self.size = space.shape, space.low.size
-        self.low, self.high = space.low, space.high
+        self.low, self.high = space.low.astype(np.float64), space.high.astype(np.float64)
         self.dtype: Any = space.dtype
 
     def read(self, action: Any, name: str) -> NDArray[Any]:
         """Return `action` as an array, or say what is wrong with it."""
-        if not (type(action) is np.ndarray and action.dtype.kind == "f"):
+        if not (type(action) is np.ndarray and action.dtype.char in "fd"):
             action = as_floats(action, name)
         if action.shape != self.shape:
             raise InputError(f"{name} has shape {action.shape}, but the action space has {self.shape}.")
-        if not np.isfinite(action).all():
+        if not math.isfinite(sum(action.ravel().tolist())):
             raise InputError(f"{name} is {quoted(action.tolist())}, which is not finite. Check what produced it.")
         return action
 

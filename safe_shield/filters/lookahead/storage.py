@@ -69,7 +69,7 @@ def to_json(shield: LookaheadShield) -> str:
 
 
 def _plain(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {name: _plain(part) for name, part in vars(value).items()}
     return value.tolist() if isinstance(value, np.ndarray) else value
 

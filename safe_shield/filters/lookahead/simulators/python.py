@@ -22,7 +22,7 @@ from safe_shield.filters.lookahead.simulators.layers import (
 from safe_shield.filters.lookahead.simulators.protocol import Step
 
 _IMMUTABLE = {type(None), bool, int, float, complex, str, bytes, range, frozenset, *np.sctypeDict.values()} - {np.void}
-_DESCRIPTIONS = ("spec", "_cached_spec", "metadata", "_metadata", "_saved_kwargs", "_ezpickle_args", "_ezpickle_kwargs")
+_DESCRIPTIONS = ("spec", "_cached_spec", "metadata", "_metadata", "_saved_kwargs", "_ezpickle_args", "_ezpickle_kwargs", "observation_structure")
 """Attributes that say how the environment was made. No step changes them, so a copy shares them."""
 
 
@@ -130,9 +130,9 @@ class PythonSimulator:
             memo.pop(id(None), None)
         for layer, twin, fixed in zip(state.layers, self._twins, self._fixed, strict=True):
             attributes = vars(layer) | fixed
-            for name in [name for name, value in attributes.items() if type(value) not in _IMMUTABLE]:
-                if name not in fixed:
-                    attributes[name] = _copied(attributes[name], memo)
+            for name, value in vars(layer).items():
+                if type(value) not in _IMMUTABLE and name not in fixed:
+                    attributes[name] = _copied(value, memo)
             twin.__dict__ = attributes
         if twin._np_random is None:
             twin._np_random = self._spare
@@ -143,10 +143,8 @@ class PythonSimulator:
 
     def drew(self) -> bool:
         """Whether a step since `refresh` has drawn random numbers that can matter."""
-        if self._noiseless:
-            return False
-        sampled = [space for space in self._spaces if space._np_random is not None]
-        return bool(sampled) or [generator_state(generator) for generator in self._watched] != self._marks
+        sampled = any(space._np_random is not None for space in self._spaces)
+        return not self._noiseless and (sampled or list(map(generator_state, self._watched)) != self._marks)
 
     def is_stale(self) -> bool:
         """Whether something that only `refresh` copies has changed."""

@@ -1,0 +1,67 @@
+"""A `LookaheadShield` in a wrapper: a guard beside each environment."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from safe_shield.filters.guards import Guards
+from safe_shield.filters.ledger import Ledger
+from safe_shield.filters.lookahead.guard import Guard
+from safe_shield.filters.lookahead.spaces import distance
+from safe_shield.filters.protocol import Site
+from safe_shield.filters.qp.kernel.records import STATUSES
+
+
+class _Ledger(Ledger):
+    """Reports a single environment's steps without batching them, which would cost as much as three steps of a robot."""
+
+    bound: Any
+
+    def _site(self) -> Site:
+        return self.plant.visit(lambda site: site, [0])[0]
+
+    def filter_one(self, state: NDArray[Any], action: Any) -> Any:
+        guard: Guard = self._site().resident
+        decision = guard.filter(action)
+        if decision.status == "infeasible":
+            self.report_infeasible(state, 0)
+        executed, discrete = decision.action, decision.action.dtype.kind != "f"
+        correction = distance(executed, decision.nominal)
+        self._report = {
+            **vars(decision),
+            "action": np.array(executed, np.float64).ravel(),
+            "nominal": np.array(decision.nominal, np.float64).ravel(),
+            "intervened": correction > 0,
+            "correction": float(correction > 0) if discrete else correction,
+        }
+        if discrete:
+            self._report["action_index"] = executed.copy() if executed.ndim else executed.item()
+        return executed
+
+    def observe_one(self, next_state: NDArray[Any]) -> dict[str, Any]:
+        site = self._site()
+        outcome = site.resident.observe(*site.last)
+        report, counts = vars(outcome) | self._report, self._counts
+        self.bound._barriers[0] = outcome.barrier
+        counts["steps"][0] += 1
+        counts["interventions"][0] += report["intervened"]
+        counts["violations"][0] += outcome.violation
+        self._statuses[0, STATUSES.index(report["status"])] += 1
+        self._least[0] = min([self._least[0], *report["barrier"].tolist(), *outcome.barrier.tolist()])
+        return report
+
+
+class BoundLookahead(Guards):
+    """`Guards`, with advice of its own."""
+
+    def __init__(self, plant: Any, new_guard: Any) -> None:
+        super().__init__(plant, new_guard)
+        self.ledger_type = _Ledger if plant.table is None else Ledger
+
+    def explain_infeasible(self, state: NDArray[Any], row: int) -> tuple[str, str]:
+        return (
+            "every action that was tried leads the backup to an unsafe step",
+            "Either the episode began unsafe (set safe_reset=True), or home is missing or has a hole: give a smaller "
+            "home or a longer horizon, or learn the shield again.",
+        )
