@@ -194,3 +194,35 @@ def test_a_changed_mujoco_model_is_followed_from_the_next_reset_and_noticed_befo
     with pytest.warns(ShieldWarning, match="changed during an episode"):
         env.step([1.0])
     assert env.step([1.0])[4]["shield"]["model_error"] == 0
+
+
+def test_arrays_that_share_memory_do_so_in_the_copy():
+    class Aliased(Cart):
+        def __init__(self):
+            super().__init__()
+            self.memory = np.zeros((2, 3), order="F")
+            self.parts = {"position": self.memory[0, 1:2], "speed": self.memory[::-1, 1][:1]}
+
+        def reset(self, **options):
+            self.memory[:] = 0
+            self.motion = self.memory[:, 1]
+            return self.observe(), {}
+
+        def step(self, action):
+            self.parts["speed"] += action
+            self.parts["position"] += self.parts["speed"]
+            return self.observe(), 0.0, False, False, {}
+
+    env = ShieldWrapper(Aliased(), discrete_shield())
+    env.reset()
+    assert max(env.step(1)[0][0] for _ in range(20)) == WALL
+
+
+def test_a_kept_view_of_mujocos_data_follows_the_copys_own():
+    robot = gym.make("InvertedPendulum-v5").unwrapped
+    robot.slider, robot.pole = robot.data.qpos[:1], robot.data.body("pole").xpos
+    barriers = [lambda env, *_: 0.05 - env.slider[0], lambda env, *_: 0.04 - env.pole[0]]
+    env = ShieldWrapper(robot, LookaheadShield(barriers, backup=-3, horizon=2))
+    env.reset(seed=0)
+    reports = run(env, [1.0], 8)
+    assert any(report["intervened"] for report in reports) and not any(report["violation"] for report in reports)

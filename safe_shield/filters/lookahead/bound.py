@@ -14,7 +14,7 @@ from safe_shield.filters.qp.kernel.records import STATUSES
 
 
 class _Ledger(Ledger):
-    """Reports a single environment's steps without batching them, which would cost as much as three steps of a robot."""
+    """Reports a single environment's steps without batching them, which costs as much as three steps of a robot."""
 
     bound: Any
 

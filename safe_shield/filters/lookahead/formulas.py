@@ -1,4 +1,4 @@
-"""Formulas over the names that a step offers: the observation's numbers, those in `info`, the reward, MuJoCo's joints."""
+"""Formulas over the names that a step offers: the numbers of its observation and `info`, its reward, and joints."""
 
 import ctypes
 import numbers

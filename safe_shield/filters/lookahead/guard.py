@@ -32,8 +32,8 @@ class Decision:
     Attributes:
         action: What to execute.
         nominal: What the policy asked for.
-        status: "ok" if the policy's action passed, and "adjusted" if another did. If none did, "recovering" when the backup meets
-            nothing unsafe within the horizon, and otherwise "infeasible".
+        status: "ok" if the policy's action passed, and "adjusted" if another did. If none did, "recovering" when the
+            backup meets nothing unsafe within the horizon, and otherwise "infeasible".
         safe: Whether the status carries the promise. Under sampled noise, none does.
         barrier: Each barrier's value before the step.
         plan_steps: The steps from here to home, this one included, or the steps looked at if home was not reached.

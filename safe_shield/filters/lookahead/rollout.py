@@ -106,7 +106,9 @@ def _fused(shield: "LookaheadShield", observations: Observations, actions: Any, 
     if len(barriers) < len(shield.barriers) or not np.isfinite([actions.low, actions.high]).all():
         return None
     limits = parse_formulas(barriers, "barriers", inequality=True)
-    return Formulas([*shield.backup.expressions(actions), *limits, shield.home.expression()], "barriers", observations, env)
+    return Formulas(
+        [*shield.backup.expressions(actions), *limits, shield.home.expression()], "barriers", observations, env
+    )
 
 
 def _is_formulas(value: Any) -> bool:

@@ -34,7 +34,7 @@ def unfaithful(name: str, symptom: str) -> InputError:
     """Return the error for a copy that does not behave as its original does."""
     return InputError(
         f"{name} cannot be copied faithfully: {symptom}. Part of its state may be outside its attributes, as in a "
-        f"global, another process or a view of another array. {SUPPLY}"
+        f"global, a closure or another process. {SUPPLY}"
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
 
 from safe_shield.errors import InputError
 
@@ -63,7 +64,7 @@ def draws_in_vain(env: Any) -> bool:
 
 
 class Contents(pickle.Pickler):
-    """Walks all that some attributes lead to. It collects the generators and closures, and digests the rest.
+    """Walks all that some attributes lead to. It collects generators, closures and views, and digests the rest.
 
     Args:
         known: The ids of objects that are dealt with elsewhere, and are not entered.
@@ -76,6 +77,7 @@ class Contents(pickle.Pickler):
         self._known = known
         self.generators: dict[int, Any] = {}
         self.closures: dict[int, types.FunctionType] = {}
+        self.views: dict[int, NDArray[Any]] = {}
 
     def persistent_id(self, value: Any) -> str | None:
         """Return a placeholder for what is not entered."""
@@ -86,6 +88,8 @@ class Contents(pickle.Pickler):
         elif id(value) not in self._known and not isinstance(value, _CODE):
             if isinstance(value, gym.utils.EzPickle):
                 raise TypeError(f"a copy of its {type(value).__name__} would be built afresh, without its state")
+            if type(value) is np.ndarray and value.base is not None:
+                self.views[id(value)] = value
             return None
         return "elsewhere"
 
@@ -122,6 +126,11 @@ def rebound(function: types.FunctionType, twins: dict[int, Any]) -> types.Functi
     twin.__kwdefaults__ = function.__kwdefaults__
     vars(twin).update(vars(function))
     return twin
+
+
+def same_view(view: NDArray[Any], whole: NDArray[Any], twin: NDArray[Any]) -> NDArray[Any]:
+    """Return the array that lies in `twin` as `view` lies in `whole`. Those two have one layout, without gaps."""
+    return np.ndarray(view.shape, view.dtype, twin.ravel("K"), view.ctypes.data - whole.ctypes.data, view.strides)
 
 
 def generator_state(generator: Any) -> Any:

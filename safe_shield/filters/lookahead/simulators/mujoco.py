@@ -1,12 +1,15 @@
 """A simulator for Gymnasium's MuJoCo environments."""
 
 import copy
+import functools
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
 
 from safe_shield.errors import MissingExtraError
+from safe_shield.filters.lookahead.simulators.layers import same_view
 from safe_shield.filters.lookahead.simulators.python import Original, PythonSimulator
 
 
@@ -43,6 +46,16 @@ class MujocoSimulator(PythonSimulator):
     def _counterparts(self, layers: list[Any]) -> dict[int, Any]:
         return {id(layers[-1].model): self._model, id(layers[-1].data): self._data}
 
+    def _view(self, view: NDArray[Any], memo: dict[int, Any], state: Original) -> NDArray[Any]:
+        if not isinstance(view.base, np.ndarray):  # Such as `data.qpos`, or `data.body("torso").xpos`.
+            for real, own in ((state.layers[-1].data, self._data), (state.layers[-1].model, self._model)):
+                for name in _fields(type(real)):
+                    whole = getattr(real, name)
+                    inside = isinstance(whole, np.ndarray) and np.may_share_memory(view, whole)
+                    if inside and (twin := getattr(own, name)).shape == whole.shape:
+                        return same_view(view, whole, twin)
+        return super()._view(view, memo, state)
+
     def restore(self, state: Original) -> None:
         """Copy the environment's attributes and its `data`, as they are now."""
         super().restore(state)
@@ -56,3 +69,10 @@ class MujocoSimulator(PythonSimulator):
         """Return a value that changes whenever the real environment does."""
         data = self._original.layers[-1].data
         return super().digest(), data.time, data.qpos.tobytes(), data.qvel.tobytes()
+
+
+@functools.cache
+def _fields(kind: type) -> list[str]:
+    """Return the names of a MuJoCo class's fields, with the likeliest first."""
+    names = [name for name in dir(kind) if isinstance(getattr(kind, name), property) and name[0] != "_"]
+    return sorted(names, key=lambda name: not name.startswith(("qpos", "qvel", "x", "ctrl", "sensordata")))

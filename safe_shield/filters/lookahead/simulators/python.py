@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
 
 from safe_shield.errors import InputError
 from safe_shield.filters.lookahead.simulators.layers import (
@@ -18,11 +19,21 @@ from safe_shield.filters.lookahead.simulators.layers import (
     is_display,
     is_tabular,
     rebound,
+    same_view,
 )
 from safe_shield.filters.lookahead.simulators.protocol import Step
 
 _IMMUTABLE = {type(None), bool, int, float, complex, str, bytes, range, frozenset, *np.sctypeDict.values()} - {np.void}
-_DESCRIPTIONS = ("spec", "_cached_spec", "metadata", "_metadata", "_saved_kwargs", "_ezpickle_args", "_ezpickle_kwargs", "observation_structure")
+_DESCRIPTIONS = (
+    "spec",
+    "_cached_spec",
+    "metadata",
+    "_metadata",
+    "_saved_kwargs",
+    "_ezpickle_args",
+    "_ezpickle_kwargs",
+    "observation_structure",
+)
 """Attributes that say how the environment was made. No step changes them, so a copy shares them."""
 
 
@@ -35,6 +46,7 @@ class Original:
         twins: By id, what the copy has in place of each of its wrappers and closures.
         generators: Its random generators.
         private: By id, what the copy has in place of each of those.
+        views: Its arrays that lie in the memory of another.
     """
 
     env: gym.Env[Any, Any]
@@ -42,6 +54,7 @@ class Original:
     twins: dict[int, Any]
     generators: list[Any]
     private: dict[int, Any]
+    views: list[NDArray[Any]]
 
 
 class PythonSimulator:
@@ -107,7 +120,7 @@ class PythonSimulator:
         contents = self._walk(layers, twins)
         twins |= {key: rebound(function, twins) for key, function in contents.closures.items()}
         private = {key: independent(generator, self._seeds) for key, generator in contents.generators.items()}
-        return Original(env, layers, twins, list(contents.generators.values()), private)
+        return Original(env, layers, twins, list(contents.generators.values()), private, list(contents.views.values()))
 
     def _walk(self, layers: list[Any], known: dict[int, Any]) -> Contents:
         contents = Contents(set(known))
@@ -128,14 +141,38 @@ class PythonSimulator:
             memo |= state.private
             memo.setdefault(id(state.layers[-1]._np_random), self._spare)  # It may have been replaced since the survey.
             memo.pop(id(None), None)
+        for view in state.views:  # `deepcopy` would part them from the arrays that they lie in.
+            self._copied(view, memo, state)
         for layer, twin, fixed in zip(state.layers, self._twins, self._fixed, strict=True):
             attributes = vars(layer) | fixed
             for name, value in vars(layer).items():
                 if type(value) not in _IMMUTABLE and name not in fixed:
-                    attributes[name] = _copied(value, memo)
+                    attributes[name] = self._copied(value, memo, state)
             twin.__dict__ = attributes
         if twin._np_random is None:
             twin._np_random = self._spare
+
+    def _copied(self, value: Any, memo: dict[int, Any], state: Original) -> Any:
+        """`deepcopy`, with short cuts for what most environments hold."""
+        kind = type(value)
+        if (twin := memo.get(id(value))) is not None:
+            return twin
+        if kind is np.ndarray and not value.dtype.hasobject:
+            twin = memo[id(value)] = value.copy("K") if value.base is None else self._view(value, memo, state)
+            return twin
+        if kind is tuple and _IMMUTABLE.issuperset(map(type, value)):
+            return value
+        if kind is dict and _IMMUTABLE.issuperset(map(type, value.values())):
+            twin = memo[id(value)] = value.copy()
+            return twin
+        return None if is_display(value) else copy.deepcopy(value, memo)
+
+    def _view(self, view: NDArray[Any], memo: dict[int, Any], state: Original) -> NDArray[Any]:
+        """Return the copy of an array that does not own its memory, lying in the copy of the array that does."""
+        whole = view.base
+        if type(whole) is not np.ndarray or not view.size or not (whole.flags.owndata or whole.flags.forc):
+            return view.copy("K")
+        return same_view(view, whole, self._copied(whole, memo, state))
 
     def step(self, action: Any) -> Step:
         """Step the twins."""
@@ -157,19 +194,3 @@ class PythonSimulator:
         contents = self._walk(original.layers, original.twins)
         plain = [[item for item in vars(layer).items() if type(item[1]) in _IMMUTABLE] for layer in original.layers]
         return contents.digest(), repr(plain), [generator_state(generator) for generator in original.generators]
-
-
-def _copied(value: Any, memo: dict[int, Any]) -> Any:
-    """`deepcopy`, with short cuts for what most environments hold."""
-    kind = type(value)
-    if (twin := memo.get(id(value))) is not None:
-        return twin
-    if kind is np.ndarray and not value.dtype.hasobject:
-        twin = memo[id(value)] = value.copy("K")
-        return twin
-    if kind is tuple and _IMMUTABLE.issuperset(map(type, value)):
-        return value
-    if kind is dict and _IMMUTABLE.issuperset(map(type, value.values())):
-        twin = memo[id(value)] = value.copy()
-        return twin
-    return None if is_display(value) else copy.deepcopy(value, memo)
