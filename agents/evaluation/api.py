@@ -12,7 +12,7 @@ from safe_shield.agents.evaluation.outputs import Outputs
 from safe_shield.agents.evaluation.report import EpisodeTotals, Evaluation
 from safe_shield.agents.evaluation.scenario import chosen_shield, filter_options, only_for_the_qp, read_starts, retimed
 from safe_shield.agents.evaluation.scene import chosen_plane
-from safe_shield.agents.policies.episodes import Player
+from safe_shield.agents.policies.episodes import Player, avoids_termination
 from safe_shield.agents.policies.loading import load_actor, resolve_run
 from safe_shield.core.arrays import require_whole
 from safe_shield.envs import make
@@ -118,6 +118,7 @@ def evaluate(
                 sampled=points is None,
                 has_lyapunov=bool(model and model.lyapunov is not None),
                 has_goal=bool(model and has_goal(config, model)),
+                has_falls=avoids_termination(shield),
                 extras=declared(shield, "extras"),
             )
             for number in range(count):

@@ -72,7 +72,8 @@ class Outputs:
         if not self.paths:
             return
         from safe_shield.agents.evaluation.animation import animation
-        from safe_shield.agents.evaluation.plots import picture, timeline
+        from safe_shield.agents.evaluation.plots import picture
+        from safe_shield.agents.evaluation.timeline import timeline
 
         if isinstance(shield, Shield):
             scene = Scene(shield, raw_env, result, self._drawn, plane)
@@ -80,7 +81,7 @@ class Outputs:
             if "gif" in self.paths:
                 self._write("gif", animation(scene))
         else:
-            self._write("picture", timeline(Timeline(result, self._drawn)))
+            self._write("picture", timeline(Timeline(result, self._drawn), shield))
         self._write("report", json.dumps(result.as_dict(), indent=2, allow_nan=False) + "\n")
 
     def _write(self, kind: str, content: str | bytes) -> Path:

@@ -64,34 +64,19 @@ def picture(scene: Scene) -> bytes:
     return buffer.getvalue()
 
 
-def timeline(scene: Timeline) -> bytes:
-    """Return the PNG for a shield that has no plane of states to draw: margins and interventions over time."""
-    panels = [_barrier] * bool(scene.barriers) + [_correction] * (True in scene.drawn) + [_activity]
-    with plain_style():
-        figure = Figure(figsize=(8.5, 1.2 + 1.7 * len(panels)), layout="constrained")
-        axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-        for panel, draw in zip(axes, panels, strict=True):
-            draw(panel, scene)
-        axes[-1].set(xlabel="time", xlim=(0, scene.duration))
-        figure.legend(handles=_title(figure, scene), loc="outside lower center", ncols=3, frameon=False)
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=120)
-    return buffer.getvalue()
-
-
-def _title(figure: Figure, scene: Timeline) -> list[Any]:
-    """Add the title, and return what every legend has."""
+def put_title(figure: Figure, scene: Timeline) -> None:
+    """Add the line that says what was run."""
     title = "".join(c if c.isprintable() else "?" for c in scene.result.title())
     if len(title) > _LONGEST_TITLE:
         title = f"{title[: _LONGEST_TITLE // 3]}…{title[-2 * _LONGEST_TITLE // 3 :]}"
     figure.suptitle(title, parse_math=False, fontsize=min(11, 125 * figure.get_figwidth() / len(title)))
-    handles: list[Any] = [Line2D([], [], color=COLOURS[side], label=SIDES[side]) for side in scene.drawn]
-    return [*handles, Patch(facecolor=UNSAFE, edgecolor=EDGE, label="unsafe")]
 
 
 def caption(figure: Figure, scene: Scene) -> None:
     """Add the title and the legend."""
-    handles = _title(figure, scene)
+    put_title(figure, scene)
+    handles: list[Any] = [Line2D([], [], color=COLOURS[side], label=SIDES[side]) for side in scene.drawn]
+    handles.append(Patch(facecolor=UNSAFE, edgecolor=EDGE, label="unsafe"))
     if scene.has_own_edge:
         handles.append(Line2D([], [], color=EDGE, linestyle="--", label="b = 0"))
     handles += [
@@ -109,8 +94,7 @@ def caption(figure: Figure, scene: Scene) -> None:
 
 def frame_plane(panel: Any, scene: Scene, side: bool, note: str = "") -> None:
     """Set a plane's window, labels and title."""
-    result = scene.result if side == scene.result.shielded else scene.result.unshielded
-    assert result is not None
+    result = scene.result_of(side)
     title = f"{SIDES[side]}: {result.unsafe_episodes:,} of {result.episodes:,} episodes unsafe"
     title += f", {result.diverged:,} diverged" if result.diverged else ""
     shown = scene.shown[side]
@@ -230,16 +214,11 @@ def _slack(panel: Any, scene: Scene) -> None:
     panel.set_ylabel("slack s*" if len(scene.shield.barriers) == 1 else "largest s*")
 
 
-def _correction(panel: Any, scene: Timeline) -> None:
-    values, _ = _series(panel, scene, lambda episode: (episode.shield or {})["correction"], [True])
-    panel.set(ylabel="correction", ylim=np.array([-0.05, 1.05]) * (values.max() or 1.0))
-
-
-def _activity(panel: Any, scene: Timeline) -> None:
+def _activity(panel: Any, scene: Scene) -> None:
     steps = round(scene.duration / scene.result.dt)
     rows: dict[str, Array] = {}
     logs = [episode.shield or {} for episode in scene.drawn.get(True, [])]
-    if logs and isinstance(scene, Scene):
+    if logs:
         active = _share([log["cbf_active"] for log in logs], steps)
         busiest = np.sort(
             np.argsort(-active.sum(axis=0), kind="stable")[: MOST_ROWS + (active.shape[1] == MOST_ROWS + 1)]
@@ -249,9 +228,6 @@ def _activity(panel: Any, scene: Timeline) -> None:
             rows["others"] = _share([np.delete(log["cbf_active"], busiest, axis=1).any(axis=1) for log in logs], steps)
         if scene.shield.lyapunov is not None:
             rows["V"] = _share([log["clf_active"] for log in logs], steps)
-    elif logs:
-        rows["no promise"] = _share([~log["safe"] for log in logs], steps)
-    if logs:
         rows["intervened"] = _share([log["intervened"] for log in logs], steps)
     colours = [COLOURS[True]] * len(rows)
     for side, episodes in scene.drawn.items():

@@ -20,8 +20,10 @@ class Evaluation:
     """What a policy did over some episodes. The fields that describe the filter's work are None without the shield.
 
     Attributes:
-        violations: Steps that the environment judged unsafe.
+        violations: Steps that the environment judged unsafe, falls among them.
         unsafe_episodes: Episodes with at least one such step.
+        falls: Episodes that terminated, if the shield is to avoid that; otherwise None.
+        total_cost: The sum of `info["cost"]`. A fall need not have any.
         violation_bound: The upper confidence bound on the chance that an episode is unsafe. It is None for chosen
             starts, which are no random sample.
         first_violation: The `episode`, `step` and `start` of the first violation.
@@ -50,6 +52,8 @@ class Evaluation:
     steps: int
     violations: int
     unsafe_episodes: int
+    falls: int | None = None
+    total_cost: float = 0.0
     violation_bound: float | None
     confidence: float = CONFIDENCE
     first_violation: dict[str, Any] | None
@@ -116,13 +120,14 @@ class Evaluation:
             scale = 10 ** (2 - math.floor(math.log10(self.violation_bound)))  # Three digits, and never rounded down.
             percent = 100 * math.ceil(self.violation_bound * scale) / scale
             cells[f"their chance, {self.confidence:.0%} bound"] = f"≤ {percent:.3g}%"
+        if self.falls is not None:
+            cells |= {"falls (episodes)": f"{self.falls:,}", "total cost": f"{self.total_cost:,.6g}"}
         if self.unsafe_starts:
             cells["unsafe starts"] = f"{self.unsafe_starts:,}"
         spread = "" if self.std_return is None else f" ± {self.std_return:.4g}"
-        cells |= {
-            "smallest barrier": f"{self.min_barrier:.4g}",
-            "return, mean ± std": f"{self.mean_return:.4g}{spread}",
-        }
+        if self.min_barrier != math.inf:
+            cells["smallest barrier"] = f"{self.min_barrier:.4g}"
+        cells["return, mean ± std"] = f"{self.mean_return:.4g}{spread}"
         if self.mean_final_distance is not None:
             cells["final distance to goal"] = f"{self.mean_final_distance:.4g}"
         cells["diverged episodes"] = f"{self.diverged:,}"
@@ -131,11 +136,20 @@ class Evaluation:
                 "interventions": f"{self.intervention_rate:.1%} of steps",
                 "mean correction": f"{self.mean_correction:.4g}",
             }
-            cells |= self._qp_cells() if self.method else {name: f"{v:.4g}" for name, v in (self.extras or {}).items()}
+            cells |= self._qp_cells() if self.method else self._extra_cells()
             for name, counts in (("statuses (steps)", self.statuses), ("equilibria (episodes)", self.equilibria)):
                 if counts is not None:
                     cells[name] = "\n".join(f"{kind} {count:,}" for kind, count in counts.items() if count)
         return cells
+
+    def _extra_cells(self) -> dict[str, str]:
+        cells, extras = {}, self.extras or {}
+        for key, value in extras.items():
+            if (name := key.removeprefix("mean_")) != key and f"max_{name}" in extras:
+                cells[f"{name}, mean and largest"] = f"{value:.4g}, {extras[f'max_{name}']:.4g}"
+            elif f"mean_{key.removeprefix('max_')}" not in extras:
+                cells[key.removesuffix("_rate")] = f"{value:.1%} of steps"
+        return {label.replace("_", " "): cell for label, cell in cells.items()}
 
     def _qp_cells(self) -> dict[str, str]:
         cells = {
@@ -163,15 +177,23 @@ def violation_bound(unsafe: int, episodes: int) -> float:
 class EpisodeTotals:
     """Totals over episodes, in constant memory."""
 
-    def __init__(self, *, sampled: bool, has_lyapunov: bool, has_goal: bool, extras: tuple[str, ...] = ()) -> None:
-        self._extras = extras
+    def __init__(
+        self,
+        *,
+        sampled: bool,
+        has_lyapunov: bool,
+        has_goal: bool,
+        has_falls: bool = False,
+        extras: tuple[str, ...] = (),
+    ) -> None:
+        self._extras, self._has_falls = extras, has_falls
         self._sampled, self._has_lyapunov, self._has_goal = sampled, has_lyapunov, has_goal
         self._counts = dict.fromkeys(
-            ("episodes", "steps", "violations", "unsafe_episodes", "unsafe_starts", "diverged"), 0
+            ("episodes", "steps", "violations", "unsafe_episodes", "unsafe_starts", "diverged", "falls"), 0
         )
         self._extremes: dict[str, float] = {}
         self._step_sums: dict[str, float] = {}
-        self._mean = self._squares = self._distance = 0.0
+        self._mean = self._squares = self._distance = self._cost = 0.0
         self._rises = 0
         self._first: dict[str, Any] | None = None
         self._statuses, self._equilibria = dict.fromkeys(STATUSES, 0), dict.fromkeys(EQUILIBRIA, 0)
@@ -180,7 +202,7 @@ class EpisodeTotals:
         """Count an episode."""
         violation, total = episode.violation, float(episode.reward.sum())
         unsafe = int(violation.sum())
-        counts = (1, len(violation), unsafe, unsafe > 0, not episode.safe_start, episode.ran_away)
+        counts = (1, len(violation), unsafe, unsafe > 0, not episode.safe_start, episode.ran_away, episode.fell)
         for name, count in zip(self._counts, counts, strict=True):
             self._counts[name] += count
         if self._first is None and violation.any():
@@ -193,6 +215,7 @@ class EpisodeTotals:
         self._mean += surprise / self._counts["episodes"]
         self._squares += surprise * (total - self._mean)
         self._distance += float(episode.goal_distance[-1])
+        self._cost += float(episode.cost.sum())
         self._widen(np.minimum, min_return=total, min_barrier=episode.least_barrier.min())
         self._widen(np.maximum, max_return=total)
         if episode.shield is not None:
@@ -230,6 +253,8 @@ class EpisodeTotals:
             **self._extremes,
             **{name: total / steps for name, total in self._step_sums.items()},
             "violation_bound": violation_bound(self._counts["unsafe_episodes"], episodes) if self._sampled else None,
+            "falls": self._counts["falls"] if self._has_falls else None,
+            "total_cost": self._cost,
             "first_violation": self._first,
             "mean_return": self._mean,
             "std_return": math.sqrt(self._squares / (episodes - 1)) if episodes > 1 else None,

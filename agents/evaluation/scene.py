@@ -51,6 +51,12 @@ class Timeline:
         self.duration = result.dt * max(len(episode.reward) for side in drawn.values() for episode in side)
         self.barriers = next(iter(drawn.values()))[0].barrier.shape[1]
 
+    def result_of(self, side: bool) -> Evaluation:
+        """Return the evaluation with the shield, or that without."""
+        result = self.result if side == self.result.shielded else self.result.unshielded
+        assert result is not None
+        return result
+
 
 class Scene(Timeline):
     """The drawn episodes of each side, in the plane of two states, or for one state against time.

@@ -7,7 +7,7 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.agents.policies.episodes import Episode
+from safe_shield.agents.policies.episodes import Episode, avoids_termination
 from safe_shield.errors import InputError
 from safe_shield.filters import SafetyFilter, Shield
 from safe_shield.filters.protocol import declared
@@ -79,6 +79,10 @@ class TraceWriter:
         }
         if is_qp:
             columns |= {f"{key}.{k}": "" for key in _PER_BARRIER for k in barriers}
+        else:
+            columns["violation"] = episode.violation
+        if avoids_termination(shield):
+            columns["fell"] = episode.fell & (steps == steps[-1])
         columns |= dict.fromkeys(_QP if is_qp else _COMMON, "")
         values: Any
         for key, values in (log or {}).items():

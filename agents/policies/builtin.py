@@ -8,6 +8,7 @@ import sympy
 from numpy.typing import ArrayLike, NDArray
 
 from safe_shield.core.arrays import as_points, require_choice, require_positive
+from safe_shield.envs.scout import LONGEST_HOLD
 from safe_shield.errors import InputError
 from safe_shield.filters import SafetyFilter, Shield
 from safe_shield.filters.actions import Choices, limits, random_action, read_table
@@ -20,7 +21,6 @@ Array = NDArray[np.float64]
 POLICIES = ("zero", "random", "adversarial")
 NO_LIMIT = 1e30  # Some environments write the largest float32 where they mean infinity.
 LEAST_EFFORT, MOST_EFFORT = 10.0, 1e4  # The range of the adversary's push on an input that has no limit.
-LONGEST_HOLD = 30
 NUDGE = 1e-4  # The time over which an input's indirect effect is differenced.
 NOISE = 1e-9  # A difference below this share of its terms is rounding.
 

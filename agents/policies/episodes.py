@@ -14,6 +14,7 @@ from safe_shield.core.names import described, quoted
 from safe_shield.errors import InputError
 from safe_shield.filters import Shield
 from safe_shield.filters.actions import DISCRETE, Choices, limits, outside
+from safe_shield.filters.lookahead.spaces import Observations
 from safe_shield.filters.protocol import declared
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper
 
@@ -23,19 +24,24 @@ FAR = 100  # An episode has run away if it ends this many times as far from the 
 
 
 class Actor(NamedTuple):
-    """A policy, ready to play: `begin(seed)` starts an episode, and `act` takes the observation or else the state."""
+    """A policy, ready to play: `begin(seed)` starts an episode, and `act` takes the observation or else the state.
+
+    One that looks into its environment has `moved_to(env)`, which returns the same policy for another.
+    """
 
     name: str
     act: Callable[[Any], Any]
     begin: Callable[[int], None] = lambda seed: None
     reads_state: bool = False
+    moved_to: Callable[[Any], "Actor"] | None = None
 
 
 @dataclasses.dataclass(eq=False)
 class Episode:
     """T steps. `state`, `barrier`, `lyapunov` and `goal_distance` have T + 1 rows, and the other arrays T.
 
-    `shield` holds the fields of `info["shield"]` over the steps, and is None without the shield.
+    `shield` holds the fields of `info["shield"]` over the steps, and is None without the shield. A `violation` is a
+    step that the environment or the shield judged unsafe. `fell` is whether the last was a termination to be avoided.
     """
 
     number: int
@@ -46,15 +52,12 @@ class Episode:
     action: Array
     reward: Array
     cost: Array
+    violation: NDArray[np.bool_]
+    fell: bool
     diverged: NDArray[np.bool_]
     goal_distance: Array
     safe_start: bool
     shield: dict[str, NDArray[Any]] | None
-
-    @property
-    def violation(self) -> NDArray[np.bool_]:
-        """The steps that the environment judged unsafe. A cost that is NaN counts as one."""
-        return ~(self.cost <= 0)
 
     @property
     def least_barrier(self) -> Array:
@@ -89,16 +92,30 @@ class _ModelGauges:
         }
 
 
+def avoids_termination(shield: Any) -> bool:
+    """Return whether the shield takes an episode's termination for a fall."""
+    return bool(getattr(shield, "avoid_termination", False))
+
+
+def _flattener(space: gym.Space[Any]) -> Callable[[Any], Array]:
+    """Number an observation as a look-ahead's formulas do, if it is all numbers."""
+    try:
+        return Observations(space).flatten
+    except InputError:
+        return lambda observation: np.array(gym.spaces.flatten(space, observation), np.float64).ravel()
+
+
 class Player:
     """Plays episodes in one environment. An episode depends on the seed and its number alone."""
 
     def __init__(
         self, env: ShieldWrapper | SafetyMonitor, actor: Actor, seed: int, starts: Array | None, table: Array | None
     ) -> None:
-        self._env, self._actor, self._seed, self._starts, self._table = env, actor, seed, starts, table
+        self._env, self._seed, self._starts, self._table = env, seed, starts, table
+        self._actor = actor if actor.moved_to is None else actor.moved_to(env)
         self._space: Any = env.action_space
         self.shielded = isinstance(env, ShieldWrapper)
-        self._has_state = bool(declared(env.shield, "states"))
+        self._flatten = None if declared(env.shield, "states") else _flattener(env.observation_space)
         self._model = _ModelGauges(env.shield) if isinstance(env.shield, Shield) else None
 
     def play(self, number: int) -> Episode:
@@ -116,7 +133,9 @@ class Player:
             except Exception as error:
                 where = f"policy {actor.name}, episode {number}, step {len(steps)}, state {states[-1].tolist()}"
                 raise InputError(f"{where}: {described(error)}") from error
-            sent = nominal if self.shielded else nominal.clip(*limits(self._space)).astype(self._space.dtype)[()]
+            sent = nominal if self.shielded else nominal.clip(*limits(self._space))
+            if not (self.shielded and self._model):  # Both sides round alike, so they part only at a correction.
+                sent = sent.astype(self._space.dtype)[()]
             observation, reward, terminated, truncated, info = env.step(sent)
             if self.shielded:
                 reports.append(info["shield"])
@@ -136,10 +155,9 @@ class Player:
                 barriers[0] = np.full_like(barriers[1], np.nan)
             gauges = {"barrier": np.array(barriers), "safe_start": env._safe_start}
             gauges |= dict.fromkeys(("lyapunov", "goal_distance"), np.zeros(len(state)))
-        if (
-            not self._model
-        ):  # A fall is unsafe even in an environment that has a cost of its own, and gives none for it.
-            costs = np.where((np.diff(unsafe_steps) > 0) & (costs <= 0), 1.0, costs)
+        violation = ~(costs <= 0)  # A cost that is NaN counts.
+        if not self._model:  # A fall is unsafe even if it has no cost.
+            violation |= np.diff(unsafe_steps) > 0
         lost = diverged.astype(bool) | ~np.isfinite(state[1:]).all(axis=1)
         return Episode(
             number,
@@ -148,6 +166,8 @@ class Player:
             action=actions,
             reward=rewards,
             cost=costs,
+            violation=violation,
+            fell=bool(terminated) and avoids_termination(env.shield),
             diverged=lost,
             shield=log,
             **gauges,
@@ -155,11 +175,7 @@ class Player:
 
     def _state(self, observation: Any) -> Array:
         """Return the state, or the flat observation if the shield reads none."""
-        if self._has_state:
-            return self._env.read_state()
-        space = self._env.observation_space
-        flat = observation if isinstance(space, DISCRETE) else gym.spaces.flatten(space, observation)
-        return np.array(flat, np.float64).ravel()
+        return self._env.read_state() if self._flatten is None else self._flatten(observation)
 
     def _input(self, action: Any) -> Array:
         if self._table is None:

@@ -17,7 +17,9 @@ from safe_shield.agents.policies.models import model_actor, saved_actor
 from safe_shield.agents.training import runs
 from safe_shield.config.schema import Config, bundled_configs, load_config
 from safe_shield.core.names import described, folded, quoted, suggestion
+from safe_shield.envs.scout import Adversary
 from safe_shield.errors import InputError, ShieldWarning
+from safe_shield.filters import LookaheadShield
 
 _KINDS = f"Give {', '.join(POLICIES)}, a run folder, a Stable-Baselines3 zip, or module:function."
 
@@ -41,6 +43,8 @@ def load_actor(policy: Any, env: Any, dt: float, normalization: Any, actions: An
     if isinstance(policy, str | os.PathLike):
         name = os.fspath(policy)
         if isinstance(policy, str) and folded(name) in POLICIES:
+            if folded(name) == "adversarial" and isinstance(env.shield, LookaheadShield):
+                return _adversary(env)
             name, policy = folded(name), make_policy(name, env.shield, env.action_space, dt=dt, actions=actions)
         elif (path := _existing(name)) is None:
             policy = _imported(name)
@@ -67,6 +71,11 @@ def load_actor(policy: Any, env: Any, dt: float, normalization: Any, actions: An
     if callable(getattr(policy, "reset", None)):
         return Actor(name, policy, lambda seed: policy.reset())
     return Actor(name, policy)
+
+
+def _adversary(env: Any) -> Actor:
+    adversary = Adversary(env.shield, env.env)
+    return Actor("adversarial", adversary, adversary.begin, moved_to=_adversary)
 
 
 def _is_model_of_run(path: Path) -> bool:

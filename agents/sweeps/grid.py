@@ -3,8 +3,10 @@
 import hashlib
 import itertools
 import math
+import os
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from safe_shield.agents.training.settings import checked_overrides, resolve
@@ -88,6 +90,9 @@ def _changed(config: Config, values: Mapping[str, Any]) -> Config:
         if tables == ["system", "parameters"] and last not in place:
             raise InputError(f"sweep: {config.source} has no parameter {quoted(last)}.{suggestion(last, place)}")
         place[last] = value
+    if isinstance(name := values.get("shield.file"), str):  # It lies beside the config, and replaces the one read.
+        data["shield"]["file"] = str((config.path.parent if config.path else Path()) / os.path.expanduser(name))
+        data["shield"].pop("stored", None)
     return load_config(data)
 
 

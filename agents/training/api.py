@@ -16,7 +16,8 @@ from safe_shield.errors import InputError
 
 __all__ = ["train"]
 
-_ADJUSTABLE = ("train.steps", "train.checkpoint_every")  # What may change when a run resumes.
+# What may change when a run resumes. Of a saved shield the content counts, and not the name.
+_ADJUSTABLE = ("train.steps", "train.checkpoint_every", "shield.file")
 _PENDING = "initial_config"  # run.json claims the folder first, so it holds the config in case of a kill just then.
 
 
@@ -126,6 +127,8 @@ def refuse_changes(folder: Path, stored: Config, planned: Config, fix: str) -> N
     old, new = _leaves(stored.arguments(), ""), _leaves(planned.arguments(), "")
     for key in old | new:
         if old.get(key) != new.get(key) and key not in _ADJUSTABLE:
+            if key == "shield.stored":
+                raise InputError(f"{folder}: shield.file is not the shield that this run was trained under. {fix}")
             was, now = ("not set" if key not in values else quoted(values[key]) for values in (old, new))
             raise InputError(f"{folder}: {key} was {was} in this run, and is now {now}. A run cannot change. {fix}")
 

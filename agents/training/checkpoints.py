@@ -111,12 +111,21 @@ def _restore_generators(saved: Mapping[str, Any], model: Any) -> None:
 
 
 class _FaithfulPickler(cloudpickle.Pickler):
-    """Refuses an environment that would come back newly built, as MuJoCo's and Box2D's do."""
+    """Saves Gymnasium's MuJoCo environments whole. Refuses any other that would come back newly built, as Box2D's do.
+
+    A user's own MuJoCo environment may hold views of its `data`, which would come back as copies.
+    """
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, gym.utils.EzPickle):
-            raise pickle.PicklingError("it saves its arguments, not its state")
+            if not type(value).__module__.startswith("gymnasium.envs.mujoco."):
+                raise pickle.PicklingError("it saves its arguments, not its state")
+            return object.__new__, (type(value),), vars(value), None, None, _set_attributes
         return super().reducer_override(value)
+
+
+def _set_attributes(env: Any, attributes: dict[str, Any]) -> None:
+    vars(env).update(attributes)
 
 
 def _pickled(simulation: VecEnv) -> bytes | None:

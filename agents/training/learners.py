@@ -57,19 +57,28 @@ class UnitEnv(VecEnvWrapper):
                 f"{source}: env.action_low: training scales actions to [−1, 1], which needs finite limits, not "
                 f"{actions}. Give action_low and action_high."
             )
-        parts = dict(observations.spaces) if isinstance(observations, gym.spaces.Dict) else {"": observations}
-        if not all(isinstance(part, gym.spaces.Box) for part in parts.values()):
+        parts: dict[str, Any] = (
+            dict(observations.spaces) if isinstance(observations, gym.spaces.Dict) else {"": observations}
+        )
+        if not all(isinstance(part, (gym.spaces.Box, *DISCRETE)) for part in parts.values()):
             raise InputError(
-                f"{source}: env.id: training needs observations in a Box or a Dict of Boxes, not {observations}. "
-                "Register the environment with gymnasium.wrappers.FlattenObservation around it."
+                f"{source}: env.id: training needs observations in a Box, a discrete space or a Dict of those, not "
+                f"{observations}. Register the environment with gymnasium.wrappers.FlattenObservation around it."
             )
         self.layout = {key: list(part.shape or ()) for key, part in parts.items()}
+        self.values = {
+            key: [int(side) for side in limits(part)]
+            for key, part in parts.items()
+            if isinstance(part, gym.spaces.Discrete)
+        }
         self.low, self.high = (np.asarray(side, np.float64) for side in limits(actions))
-        flat = _box(np.inf, gym.spaces.flatdim(observations))
+        flat = _box(
+            np.inf, sum(int(part.n if key in self.values else np.prod(part.shape)) for key, part in parts.items())
+        )
         super().__init__(venv, flat, _network_actions(self.low, self.high, self.discrete))
 
     def reset(self) -> NDArray[np.float64]:
-        return flatten(self.venv.reset(), self.layout)
+        return flatten(self.venv.reset(), self.layout, self.values)
 
     def step_async(self, actions: NDArray[Any]) -> None:
         shaped = actions.reshape(-1, *self.low.shape)
@@ -81,8 +90,8 @@ class UnitEnv(VecEnvWrapper):
     def step_wait(self) -> Any:
         observations, rewards, dones, infos = self.venv.step_wait()
         for row in np.flatnonzero(dones):
-            infos[row]["terminal_observation"] = flatten(infos[row]["terminal_observation"], self.layout)
-        return flatten(observations, self.layout), rewards, dones, infos
+            infos[row]["terminal_observation"] = flatten(infos[row]["terminal_observation"], self.layout, self.values)
+        return flatten(observations, self.layout, self.values), rewards, dones, infos
 
 
 def new_simulation(config: Config) -> VecEnv:
@@ -109,7 +118,7 @@ def wrap(simulation: VecEnv, config: Config) -> VecNormalize:
 def scaling_of(env: Any) -> Scaling:
     """Return the present scaling of what `wrap` returned."""
     unit, size = env.venv, env.observation_space.shape[0]
-    actions = unit.low, unit.high, unit.discrete
+    actions = unit.low, unit.high, unit.discrete, unit.values
     if not env.norm_obs:
         return Scaling(unit.layout, np.zeros(size), np.ones(size), float(np.finfo(np.float32).max), *actions)
     return Scaling(unit.layout, env.obs_rms.mean, np.sqrt(env.obs_rms.var + env.epsilon), CLIP, *actions)

@@ -24,10 +24,11 @@ def to_unit(action: NDArray[Any], low: NDArray[Any], high: NDArray[Any]) -> NDAr
     return (2 * action.astype(np.float64) - (high + low)) / np.where(high > low, high - low, 1.0)
 
 
-def flatten(observation: Any, layout: Mapping[str, list[int]]) -> NDArray[np.float64]:
+def flatten(observation: Any, layout: Mapping[str, list[int]], values: Mapping[str, list[int]]) -> NDArray[np.float64]:
     """Return one observation, or a batch, with its parts side by side.
 
-    `layout` has the shape of each part of a dictionary, or under "" the shape of a plain array.
+    `layout` has the shape of each part of a dictionary, or under "" the shape of a plain array. A part that is
+    a `Discrete` has its first and last value in `values`, and becomes a flag for each.
     """
     parts = []
     for key, shape in layout.items():
@@ -37,8 +38,13 @@ def flatten(observation: Any, layout: Mapping[str, list[int]]) -> NDArray[np.flo
         leading = part.ndim - len(shape)
         if leading not in (0, 1) or list(part.shape[leading:]) != shape:
             raise InputError(f"the observation has shape {part.shape}, but the agent was trained on {tuple(shape)}.")
-        parts.append(part.reshape(*part.shape[:leading], -1))
-    return np.concatenate(parts, axis=-1)
+        part = part.reshape(*part.shape[:leading], -1)
+        if key in values:
+            first, last = values[key]
+            if not (part := part == np.arange(first, last + 1)).any(axis=-1).all():
+                raise InputError(f"{key or 'the observation'} must be a whole number from {first} to {last}.")
+        parts.append(part)
+    return np.concatenate(parts, axis=-1, dtype=np.float64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,10 +58,11 @@ class Scaling:
     action_low: NDArray[np.float64]
     action_high: NDArray[np.float64]
     discrete: bool = False  # Then the network counts each entry of the action from its lowest value.
+    values: dict[str, list[int]] = dataclasses.field(default_factory=dict)  # As for `flatten`.
 
     def observe(self, observation: Any) -> NDArray[np.float32]:
         """Return the network's input for a raw observation, or a batch."""
-        normal = (flatten(observation, self.layout) - self.mean) / self.std
+        normal = (flatten(observation, self.layout, self.values) - self.mean) / self.std
         return np.clip(normal, -self.clip, self.clip).astype(np.float32)
 
     def act(self, output: NDArray[Any]) -> Any:
@@ -68,12 +75,12 @@ class Scaling:
     def to_json(self) -> str:
         """Return the text of normalization.json."""
         data = {"format_version": FORMAT_VERSION} | dataclasses.asdict(self)
-        if not self.discrete:
-            del data["discrete"]
+        data = {key: value for key, value in data.items() if key not in ("discrete", "values") or value}
         return json.dumps(data, indent=2, default=np.ndarray.tolist) + "\n"
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Scaling":
         """Return the scaling that normalization.json holds."""
         arrays = {key: np.array(data[key], dtype=np.float64) for key in ("mean", "std", "action_low", "action_high")}
-        return cls(layout=dict(data["layout"]), clip=float(data["clip"]), discrete=bool(data.get("discrete")), **arrays)
+        later = {"discrete": bool(data.get("discrete")), "values": dict(data.get("values", {}))}
+        return cls(layout=dict(data["layout"]), clip=float(data["clip"]), **arrays, **later)  # type: ignore[arg-type]

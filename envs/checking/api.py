@@ -12,14 +12,16 @@ from safe_shield.config.schema import ConfigLike, load_config
 from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import counted
 from safe_shield.envs.checking.edge import limit_findings, sample_edge
-from safe_shield.envs.checking.episodes import check_episodes
+from safe_shield.envs.checking.episodes import Trial
+from safe_shield.envs.checking.lookahead import LookaheadTrial
 from safe_shield.envs.checking.model import check_model
 from safe_shield.envs.checking.report import CheckReport, Finding, show_state
 from safe_shield.envs.checking.rollouts import STARTS, Experience, Steps, Subject, explore
 from safe_shield.envs.control_affine import ControlAffineEnv
 from safe_shield.envs.factory import make_bare, wrapper_options
 from safe_shield.errors import InputError, ShieldWarning
-from safe_shield.filters import SafetyFilter, Shield
+from safe_shield.filters import LookaheadShield, SafetyFilter, Shield
+from safe_shield.filters.protocol import checked_filter
 from safe_shield.filters.qp.methods import RELAXED
 from safe_shield.model.formulas.expressions import Expression
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper
@@ -46,7 +48,8 @@ def check(
     """Step the real environment against the model, and sample the safe set's edge for states with no safe action.
 
     The environment is driven with random actions, under a shield that may turn out to be wrong. Use a simulator, and
-    reset it afterwards. A shield of another kind than the QP is judged by those steps alone.
+    reset it afterwards. For a `LookaheadShield`, it tests the copy, the starts and home under hostile play. A shield
+    of any other kind is judged by those steps alone.
 
     Args:
         config_or_env: A config, an environment inside a `ShieldWrapper`, or a bare one.
@@ -81,7 +84,7 @@ def check(
             return _check(env, options | given, region, int(steps), int(samples), int(seed))
         config = load_config(config_or_env)
         with contextlib.closing(make_bare(config)) as env:
-            return _check(env, wrapper_options(config, env) | given, region, int(steps), int(samples), int(seed))
+            return _check(env, wrapper_options(config, env, given), region, int(steps), int(samples), int(seed))
 
 
 def _unshielded(env: gym.Env[Any, Any]) -> tuple[gym.Env[Any, Any], dict[str, Any]]:
@@ -95,11 +98,12 @@ def _unshielded(env: gym.Env[Any, Any]) -> tuple[gym.Env[Any, Any], dict[str, An
 def _check(
     env: gym.Env[Any, Any], options: dict[str, Any], region: Any, count: int, samples: int, seed: int
 ) -> CheckReport:
-    wrapper = ShieldWrapper(env, **options)  # It refuses what cannot be shielded, and fills in the defaults.
-    if not isinstance(wrapper.shield, Shield):
+    given = options.get("shield") or getattr(env.unwrapped, "shield", None)
+    if given is not None and not isinstance(checked_filter(given), Shield):
         if region is not None:
             raise InputError("region: only a Shield has an edge to sample. Leave it out.")
-        return check_episodes(wrapper, count, seed)
+        return (LookaheadTrial if isinstance(given, LookaheadShield) else Trial)(env, options).run(count, seed)
+    wrapper = ShieldWrapper(env, **options)  # It refuses what cannot be shielded, and fills in the defaults.
     shield, findings = _check_setup(wrapper.shield, options.get("step_check", True))
     system, subject = shield.system, Subject(env, shield, options.get("state_fn"), wrapper.dt, options.get("actions"))
     within = [] if region is None else system.parse_list(region, "region", inequality=True)

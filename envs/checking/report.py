@@ -15,7 +15,7 @@ class Finding:
     """One reason why the guarantee does not hold.
 
     Attributes:
-        kind: "setup", "starts", "model", "limits" or "violation".
+        kind: "setup", "starts", "model", "home", "limits" or "violation".
         problem: What was seen.
         fix: What to do about it.
         state: A state that shows it, if there is one.
@@ -48,6 +48,8 @@ class CheckReport:
         unsafe_starts: How many of them were outside the safe set.
         edge_samples: For each barrier, how many states on its edge were tried.
         edge_infeasible: For each barrier, at how many of them the shield found no safe action.
+        home_runs: For a look-ahead, how many runs of the backup alone passed through home.
+        home_holes: How many of them became unsafe afterwards.
     """
 
     findings: list[Finding]
@@ -63,6 +65,8 @@ class CheckReport:
     unsafe_starts: int
     edge_samples: list[int]
     edge_infeasible: list[int]
+    home_runs: int = 0
+    home_holes: int = 0
 
     @property
     def ok(self) -> bool:

@@ -49,7 +49,10 @@ def command(
     out: Annotated[Path | None, typer.Option(help="A folder for the report and the picture.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Find where the shielded system can rest and from where it converges. Exit with 1 if a run becomes unsafe."""
+    """Find where the shielded system can rest and from where it converges. Exit with 1 if a run becomes unsafe.
+
+    It takes only a shield of the kind "qp".
+    """
     from safe_shield.analysis import analyze, files
     from safe_shield.config.schema import load_config
 

@@ -20,12 +20,15 @@ REGION_HELP = "Sample the edge only where this expression is ≥ 0. Repeat it fo
 def command(
     config: ConfigArgument,
     steps: Annotated[int, typer.Option(help="How many steps to compare with the model.")] = 2000,
-    samples: Annotated[int, typer.Option(help="How many states on the safe set's edge to try.")] = 2000,
+    samples: Annotated[int, typer.Option(help="For the QP: how many states on the safe set's edge to try.")] = 2000,
     region: Annotated[list[str] | None, typer.Option(help=REGION_HELP)] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Test the model against the real environment, and look for safe states that have no safe action."""
+    """Test the model against the real environment, and look for safe states that have no safe action.
+
+    For a look-ahead shield, test the copy, the starts and home under hostile play.
+    """
     from safe_shield.envs.checking.api import check
 
     report = check(config, region=region, steps=steps, samples=samples, seed=seed)

@@ -32,7 +32,10 @@ def command(
     max_size: Annotated[int | None, typer.Option(help="The most rows of a Gram matrix. The default is 100.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Design b and V for a polynomial system, with an exact certificate. Ctrl-C keeps the best pair so far."""
+    """Design b and V for a polynomial system, with an exact certificate. Ctrl-C keeps the best pair so far.
+
+    It takes only a shield of the kind "qp".
+    """
     from safe_shield.config.schema import load_config
     from safe_shield.sos import DesignError, design
     from safe_shield.sos.settings import design_table

@@ -124,8 +124,12 @@ def _finding(result: "Evaluation") -> str:
         f"Unsafe under the shield: {result.unsafe_episodes:,} of {result.episodes:,} episodes, first at step "
         f"{first['step']} of episode {first['episode']}, which started at {first['start']}."
     )
+    if result.falls:
+        text += f" {result.falls:,} fell."
     if result.step_check is False:
         return f"{text} The held step was not checked."
     if result.unsafe_starts:
         return f"{text} {result.unsafe_starts:,} started outside the set that the shield keeps safe."
+    if result.method is None:
+        return f"{text} Run `safe-shield check` to find out why."
     return f"{text} Run `safe-shield check` to test the model, the barriers and the limits."

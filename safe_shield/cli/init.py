@@ -1,5 +1,6 @@
 """safe-shield init"""
 
+import json
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -7,13 +8,14 @@ from typing import Annotated
 import typer
 
 from safe_shield.cli.common import JsonOption, print_json, say
-from safe_shield.config.schema import FORMAT_VERSION, bundled_configs, load_config
+from safe_shield.config.schema import FORMAT_VERSION, LOOKAHEAD, QP, bundled_configs, load_config
 from safe_shield.core.arrays import require_choice
 from safe_shield.core.files import write_all
 from safe_shield.errors import InputError
 
 TEMPLATE = f"""\
 # A cart between two walls. Replace it with your own system, and run `safe-shield check` on this file after each change.
+# If you have a simulator and no formulas, use `safe-shield learn` or `safe-shield init --kind lookahead` instead.
 format_version = {FORMAT_VERSION}
 
 [system]
@@ -67,6 +69,34 @@ safe_reset = true  # Draw again until the start is safe.
 on_infeasible = "warn"  # When no allowed action is safe: "warn", "raise" or "ignore".
 """
 
+LOOKAHEAD_TEMPLATE = f"""\
+# Gymnasium's CartPole, kept from falling by trying each action on a copy of it. Replace it with your own environment,
+# and run `safe-shield check` on this file after each change. `safe-shield learn ID` finds a backup and a home for you.
+format_version = {FORMAT_VERSION}
+
+[shield]
+kind = "lookahead"
+# What must hold after every step, over obs0, obs1, ... and the numbers in the step's info.
+barriers = ["abs(obs0) <= 2"]
+# Whether termination is a failure. Leave it out if it means success.
+avoid_termination = true
+# The policy to fall back on: a constant action, or a formula for each input. This one pushes right (1) or left (0).
+backup = "max(sign(0.3*obs0 + 0.8*obs1 + 10*obs2 + 2*obs3), 0)"
+# States from which the backup stays safe for ever. An action passes if the backup then gets here safely...
+home = ["abs(obs0) <= 0.5", "abs(obs1) <= 0.5", "abs(obs2) <= 0.05", "abs(obs3) <= 0.5"]
+# ...within this many steps. More let more actions through, and take longer.
+horizon = 100
+
+# If a module of yours registers the environment, run `safe-shield --import MODULE check FILE`.
+[env]
+id = "CartPole-v1"
+
+[wrapper]
+safe_reset = true  # Draw again until the backup can get home from the start.
+on_infeasible = "warn"  # When every action that is tried fails: "warn", "raise" or "ignore".
+"""
+TEMPLATES = {QP: TEMPLATE, LOOKAHEAD: LOOKAHEAD_TEMPLATE}
+
 
 def command(
     path: Annotated[Path, typer.Argument(help="The file to write. It must not exist.")] = Path("shield.toml"),
@@ -74,18 +104,34 @@ def command(
         str | None, typer.Option("--from", metavar="NAME", help="Start from a copy of this bundled config.")
     ] = None,
     as_json: JsonOption = False,
+    kind: Annotated[
+        str | None, typer.Option(help="qp (the default) if you have formulas, or lookahead if only a simulator.")
+    ] = None,
 ) -> None:
     """Write a commented config that runs, to edit into your own."""
-    bundled = bundled_configs()
-    original = None if source is None else bundled[require_choice(source, list(bundled), "--from")]
-    content = TEMPLATE if original is None else original.read_bytes()
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name the file to write, such as {path / 'shield.toml'}.")
-    saved = {} if original is None else load_config(original).shield_arguments()
-    write_all(path.parent, {path.name: content} | ({saved["file"]: saved["stored"]} if "stored" in saved else {}))
+    if source is None:
+        write_all(path.parent, {path.name: TEMPLATES[require_choice(kind or QP, list(TEMPLATES), "--kind")]})
+    elif kind is None:
+        write_all(path.parent, _copied(source, path))
+    else:
+        raise InputError("--kind: a bundled config has a kind of its own. Give either --from or --kind.")
     if as_json:
         print_json({"path": str(path)})
     else:
         # A bare name could be read as a bundled config or as an option.
         name = str(path) if path.suffix == ".toml" and not str(path).startswith("-") else str(path.absolute())
         say(f"Wrote {path}. Edit it, then run: safe-shield check {shlex.quote(name)}")
+
+
+def _copied(source: str, path: Path) -> dict[str, bytes]:
+    """Return the files of a bundled config by their new names. A saved shield is named after the config."""
+    bundled = bundled_configs()
+    original = bundled[require_choice(source, list(bundled), "--from")]
+    content, saved = original.read_bytes(), load_config(original).shield_arguments().get("file")
+    if saved is None:
+        return {path.name: content}
+    name = f"{path.stem}.shield.json"
+    content = content.replace(f'"{saved}"'.encode(), json.dumps(name, ensure_ascii=False).encode())
+    return {path.name: content, name: original.with_name(saved).read_bytes()}

@@ -20,7 +20,10 @@ def command(
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Run the paper's experiments against six other filters, and say of each claim whether it held."""
+    """Run the paper's experiments against six other filters, and say of each claim whether it held.
+
+    It takes no config: the experiments are those of the paper's shield, the kind "qp".
+    """
     from safe_shield.analysis import files, reproduce
 
     folder = None if out is None else output_folder(out, [REPORT, *FIGURES])

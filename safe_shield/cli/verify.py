@@ -34,7 +34,10 @@ def command(
     max_size: Annotated[int | None, typer.Option(help="The most rows of a Gram matrix. The default is 100.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Prove or refute that a shield's b and V are valid, or check a saved certificate in exact arithmetic."""
+    """Prove or refute that a shield's b and V are valid, or check a saved certificate in exact arithmetic.
+
+    It takes only a shield of the kind "qp".
+    """
     from safe_shield.sos import CertificateError, verify_certificate
 
     given: dict[str, Any] = {

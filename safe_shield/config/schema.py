@@ -204,7 +204,7 @@ def load_config(config: ConfigLike) -> Config:
         if inside := list(filter(os.path.isfile, [path / "config.toml", path / "shield.toml"])):  # A run or a design.
             hint = f" Did you mean {str(inside[0])!r}?"
         elif re.fullmatch(r"[A-Z][\w/]*-v\d+", name):
-            hint = f' An environment needs a config with its model, and id = "{name}" under [env].'
+            hint = f" An environment needs a config: write one with `safe-shield learn {name}` or `safe-shield init`."
         cause = getattr(error, "strerror", None) or "Not a path"
         raise InputError(f"{source}: {cause}.{hint} Give a TOML file or one of {', '.join(bundled)}.") from None
     return _checked(data, source, path)
@@ -232,8 +232,11 @@ def _checked(data: Mapping[str, Any], source: str, path: Path | None) -> Config:
 def _embed_saved_shield(config: Config) -> None:
     """Read [shield] `file`, beside the config, into `stored`. A run folder or a worker then has the shield whole."""
     table = (config.shield and config.shield.model_extra) or {}
-    name = next((value for key, value in table.items() if folded(key) == "file"), None)
-    if isinstance(name, str) and "stored" not in table:
+    for key in [key for key in table if folded(key) in ("file", "stored") and folded(key) not in table]:
+        table[folded(key)] = table.pop(key)
+    if config.path and "file" in table and "stored" in table:
+        raise InputError(f"{config.source}: shield.file: `stored` holds a saved shield already. Keep one of the two.")
+    if isinstance(name := table.get("file"), str) and "stored" not in table:
         path = (config.path.parent if config.path else Path()) / os.path.expanduser(name)
         try:
             with path.open("rb") as file:
@@ -270,4 +273,6 @@ def dump_config(config: Config | Mapping[str, Any]) -> str:
     import tomli_w
 
     tables = {key: value for key, value in plain(config).items() if value}
+    if "stored" in tables.get("shield", {}):  # That is the file's content, so the file is no longer needed.
+        tables["shield"].pop("file", None)
     return tomli_w.dumps({"format_version": FORMAT_VERSION} | tables)

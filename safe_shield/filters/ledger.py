@@ -31,6 +31,13 @@ def entry_of(values: Any, row: int) -> Any:
     return values[row].copy() if values.ndim > 1 else values.item(row)
 
 
+def _is_single(actions: Any) -> bool:
+    """Whether actions are in float32: as an array, or as a list with one for each environment."""
+    if isinstance(actions, list | tuple):
+        return all(map(_is_single, actions))
+    return getattr(actions, "dtype", None) == np.float32
+
+
 class Ledger:
     """The episodes of N environments under any filter. Arrays have a row for each, and a mask says which count.
     A mask that it has been given must not be changed afterwards.
@@ -70,7 +77,7 @@ class Ledger:
         nominals = shaped(actions, (len(mask), *(space.shape or ())), True)[rows]
         dtype: Any = space.dtype
         if self.bound.keeps_precision and dtype.kind == "f":
-            dtype = np.float32 if getattr(actions, "dtype", None) == np.float32 else np.float64
+            dtype = np.float32 if _is_single(actions) else np.float64
         if not len(rows):
             return np.zeros((len(mask), *nominals.shape[1:]), dtype)
         refuse_bad_nominals(space, nominals, rows, len(mask))
@@ -152,7 +159,7 @@ class Ledger:
     def filter_one(self, state: NDArray[Any], action: Any) -> Any:
         """`filter` for a single environment."""
         values = shaped(action, self.plant.action_space.shape or (), False)
-        exact = values.astype(np.float32) if getattr(action, "dtype", None) == np.float32 else values
+        exact = values.astype(np.float32) if _is_single(action) else values
         return self.filter(state[None], exact[None], ONLY_ROW)[0]
 
     def observe_one(self, next_state: NDArray[Any]) -> dict[str, Any]:

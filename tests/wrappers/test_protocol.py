@@ -210,7 +210,11 @@ def test_a_config_of_another_kind_is_evaluated_traced_and_checked(ledge, tmp_pat
     trace = read_trace(tmp_path / "trace.csv")
     shielded = trace["shielded"] == 1
     assert set(trace["mood"][shielded]) == {"=calm"} and trace["next_state.obs0"][shielded].max() == 2
-    assert (tmp_path / "trajectories.png").stat().st_size and "mean_seen" in str(result.table())
+    assert (tmp_path / "trajectories.png").stat().st_size and [
+        "seen, mean and largest",
+        "10.5, 20",
+        "-",
+    ] in result.table()[1]
     assert check(ledge, steps=100).ok
     assert [finding.kind for finding in check(ledge, steps=100, safe_reset=False).findings] == ["starts"]
     with pytest.raises(InputError, match="option for a Shield"):

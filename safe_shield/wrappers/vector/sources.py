@@ -141,7 +141,7 @@ class NativeSource(Source):
         """Refuse a filter that needs live environments."""
         raise InputError(
             "this shield needs a live environment for each row, and a natively batched environment has none. Build it "
-            'with vectorization_mode="sync" or "async".'
+            'with gym.make_vec(ID, num_envs, vectorization_mode="sync"), or with "async".'
         )
 
     def own_shield(self) -> Any:

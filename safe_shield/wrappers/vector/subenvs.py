@@ -1,5 +1,7 @@
 """Reach the sub-environments of `SyncVectorEnv` and `AsyncVectorEnv`, through a wrapper around each."""
 
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import CloudpickleWrapper
 
+from safe_shield.errors import ShieldWarning
 from safe_shield.wrappers.passthrough import Passthrough
 from safe_shield.wrappers.site import Facts, LiveSite
 from safe_shield.wrappers.stack import refuse_misplaced_wrappers
@@ -102,6 +105,13 @@ class SubEnv(Passthrough):
             return None, error
 
 
+def _with_warnings(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[tuple[str, type[Warning]]]]:
+    """Call `function` in a worker, and return its warnings too: only in the user's process can they be caught."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ShieldWarning)
+        return function(*arguments), [(str(each.message), each.category) for each in caught]
+
+
 class SubEnvs:
     """The sites of a vector environment's rows."""
 
@@ -127,8 +137,10 @@ class SubEnvs:
         arguments = {row: tuple(column[i] for column in columns) for i, row in enumerate(np.ravel(rows).tolist())}
         if self.local:
             return [function(self.local[row], *values) for row, values in arguments.items()]
-        answers = self._send(CloudpickleWrapper((function, arguments)))  # type: ignore[arg-type]
-        return [answers[row] for row in arguments]
+        answers = self._send(CloudpickleWrapper((functools.partial(_with_warnings, function), arguments)))  # type: ignore[arg-type]
+        for text, category in dict.fromkeys(warning for row in arguments for warning in answers[row][1]):
+            warnings.warn(text, category, stacklevel=2)
+        return [answers[row][0] for row in arguments]
 
     def _send(self, request: Any) -> list[Any]:
         answers, errors = zip(*self._base.call("_shield_visit", request), strict=True)
