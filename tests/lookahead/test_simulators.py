@@ -1,5 +1,6 @@
 """A copy is faithful or refused, and looking ahead leaves the real environment alone."""
 
+import pickle
 import random
 import threading
 import warnings
@@ -226,3 +227,16 @@ def test_a_kept_view_of_mujocos_data_follows_the_copys_own():
     env.reset(seed=0)
     reports = run(env, [1.0], 8)
     assert any(report["intervened"] for report in reports) and not any(report["violation"] for report in reports)
+
+
+def test_sampled_noise_is_the_same_again_from_a_seed_or_a_pickle():
+    def corrections(env):
+        with warnings.catch_warnings(action="ignore", category=ShieldWarning):
+            return [(report["action_index"], report["simulated_steps"]) for report in run(env, 1, 15)]
+
+    env = ShieldWrapper(Windy(), discrete_shield(noise=3))
+    env.reset(seed=5)
+    first = corrections(env)
+    env.reset(seed=5)
+    twin = pickle.loads(pickle.dumps(env))
+    assert corrections(env) == corrections(twin) == first

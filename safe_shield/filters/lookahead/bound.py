@@ -1,29 +1,27 @@
 """A `LookaheadShield` in a wrapper: a guard beside each environment."""
 
+from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield.filters.guards import Guards
 from safe_shield.filters.ledger import Ledger
-from safe_shield.filters.lookahead.guard import Guard
+from safe_shield.filters.lookahead.guard import Decision, Guard, Outcome
 from safe_shield.filters.lookahead.spaces import distance
-from safe_shield.filters.protocol import Site
+from safe_shield.filters.protocol import Plant
 from safe_shield.filters.qp.kernel.records import STATUSES
 
 
 class _Ledger(Ledger):
     """Reports a single environment's steps without batching them, which costs as much as three steps of a robot."""
 
-    bound: Any
-
-    def _site(self) -> Site:
-        return self.plant.visit(lambda site: site, [0])[0]
+    bound: "BoundLookahead"
 
     def filter_one(self, state: NDArray[Any], action: Any) -> Any:
-        guard: Guard = self._site().resident
-        decision = guard.filter(action)
+        decision = self.bound.filter_one(action)
         if decision.status == "infeasible":
             self.report_infeasible(state, 0)
         executed, discrete = decision.action, decision.action.dtype.kind != "f"
@@ -40,10 +38,8 @@ class _Ledger(Ledger):
         return executed
 
     def observe_one(self, next_state: NDArray[Any]) -> dict[str, Any]:
-        site = self._site()
-        outcome = site.resident.observe(*site.last)
+        outcome = self.bound.observe_one()
         report, counts = vars(outcome) | self._report, self._counts
-        self.bound._barriers[0] = outcome.barrier
         counts["steps"][0] += 1
         counts["interventions"][0] += report["intervened"]
         counts["violations"][0] += outcome.violation
@@ -55,9 +51,19 @@ class _Ledger(Ledger):
 class BoundLookahead(Guards):
     """`Guards`, with advice of its own."""
 
-    def __init__(self, plant: Any, new_guard: Any) -> None:
+    def __init__(self, plant: Plant, new_guard: Callable[[gym.Env[Any, Any]], Guard]) -> None:
         super().__init__(plant, new_guard)
         self.ledger_type = _Ledger if plant.table is None else Ledger
+
+    def filter_one(self, action: Any) -> Decision:
+        """`filter` for a single environment in this process."""
+        return self._plant.visit(lambda site: site.resident.filter(action), [0])[0]
+
+    def observe_one(self) -> Outcome:
+        """`observe` for the same."""
+        outcome = self._plant.visit(lambda site: site.resident.observe(*site.last), [0])[0]
+        self._barriers[0] = outcome.barrier
+        return outcome
 
     def explain_infeasible(self, state: NDArray[Any], row: int) -> tuple[str, str]:
         return (

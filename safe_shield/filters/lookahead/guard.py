@@ -113,7 +113,12 @@ class Guard:
         self._rollouts = Rollouts(self._shield, self._env, simulator)
         self._actions, self._flatten = self._rollouts.actions, self._rollouts.observations.flatten
         self._copy = simulator if isinstance(simulator, PythonSimulator) else None
-        self._state = simulator.save(self._env, self._observation) if self._started else None
+        self._state = self._save() if self._started else None
+
+    def _save(self) -> Any:
+        if self._copy is not None and isinstance(self._shield.noise, int):
+            self._copy.reseed()  # So that a seed, or a checkpoint, gives the same episode again.
+        return self._rollouts.simulator.save(self._env, self._observation)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _EQUIPMENT}
@@ -157,7 +162,7 @@ class Guard:
         self._covered = self._passes(plan)
         self._stored = plan.steps.copy() if plan.arrived else collections.deque()
         self._check_noise()
-        self._started = True
+        self._started, rollouts.count = True, 0
         return self._covered and not broken(self.barrier, {})
 
     def _try_own_simulator(self, action: Any) -> None:
@@ -176,7 +181,7 @@ class Guard:
 
     def _arrive(self, observation: Any) -> None:
         self._observation, self._pending = observation, None
-        self._state = self._rollouts.simulator.save(self._env, observation)
+        self._state = self._save()
         self._tried.clear()
 
     def _backup_action(self) -> Any:

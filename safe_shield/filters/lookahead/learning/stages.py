@@ -23,7 +23,7 @@ from safe_shield.filters.lookahead.learning.ground import TASKS, seed_from
 from safe_shield.filters.lookahead.learning.home import fit_home
 from safe_shield.filters.lookahead.learning.progress import Report, reporter
 from safe_shield.filters.lookahead.learning.survey import survey
-from safe_shield.filters.lookahead.learning.trials import Trial, burrow, depth, explore
+from safe_shield.filters.lookahead.learning.trials import Trial, burrow, charge, depth, explore
 from safe_shield.filters.lookahead.learning.workers import Workers
 from safe_shield.filters.lookahead.spaces import Observations
 
@@ -36,6 +36,8 @@ _FITS = 6
 _AUDITS = 5
 _MARGIN = 1.4
 """Every known failure stays this many times as far out as the edge of home, to leave room for those not found."""
+_SCARCE = 0.05
+"""If fewer of the blind pushes than this fail, they are not finding the barriers, and aimed ones are added."""
 _HORIZONS = (40, 250)
 """The horizon is the first of these, or as much more as the resets need, up to the second."""
 _HURRIED = 0.15
@@ -128,6 +130,9 @@ class _Learner:
         """Return new trials: walks at large, and searches around the failures that came nearest home."""
         tasks = [(self._backup, home, seed_from(self._rng), self._amount(8000)) for _ in range(TASKS)]
         found = list(itertools.chain(*self._workers.map(explore, tasks)))
+        if self._blank.barriers and sum(trial.failed for trial in found) < _SCARCE * len(found):
+            tasks = [(self._backup, home, seed_from(self._rng), self._amount(15_000)) for _ in range(TASKS)]
+            found += itertools.chain(*self._workers.map(charge, tasks))
         if home is not None:
             known, new = (
                 sorted((t for t in ts if t.failed), key=lambda t: depth(t, home)) for ts in (self._trials, found)

@@ -8,6 +8,7 @@ import numpy as np
 from safe_shield.filters.lookahead.guard import simulator_for
 from safe_shield.filters.lookahead.learned import EllipsoidHome, LinearBackup
 from safe_shield.filters.lookahead.learning.ground import Ground, Start
+from safe_shield.filters.lookahead.limits import broken
 from safe_shield.filters.lookahead.spaces import Vector
 
 _PATIENCE = 200
@@ -20,6 +21,9 @@ _CORE = 0.25
 _WALK = 12
 """Pushes between resets."""
 _LONGEST_PUSH = 20
+_BURSTS = 80
+"""Of a charge, between resets."""
+_OPTIONS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +58,18 @@ class Bench:
         for action in actions:
             self._observation = self._world.step(action)[0]
         self.start = Start(self.start.seed, (*self.start.actions, *actions))
+
+    def room_after(self, push: list[Any]) -> tuple[float, list[Any]]:
+        """Return the least barrier after the safe part of a push, or infinity if it has none; and that part."""
+        ground, simulator, room = self._ground, self._simulator, np.inf
+        simulator.restore(simulator.save(self._world, self._observation))
+        for n, action in enumerate(push):
+            step = simulator.step(action)
+            margins = ground.limits.margins(simulator.env.unwrapped, step, ground.observations.flatten(step[0]))
+            if broken(margins, step[4]) or step[2] or step[3]:
+                return room, push[:n]
+            room = min(margins)
+        return room, push
 
     def attempt(self, push: Any, thorough: bool = False) -> Trial:
         """Try a push from the start. If the push itself is unsafe, the trial has its safe part, and no path."""
@@ -90,6 +106,31 @@ def explore(ground: Ground, backup: LinearBackup, home: EllipsoidHome | None, se
                 recovery = trial.path[:-1][: int(rng.choice([0, 0, 3, 10, 30, 100]))]
                 bench.advance([*trial.push, *map(bench.policy, recovery)])
             push = ground.push(rng, int(rng.integers(1, _LONGEST_PUSH)))
+    return trials
+
+
+def charge(ground: Ground, backup: LinearBackup, home: EllipsoidHome | None, seed: int, steps: int) -> list[Trial]:
+    """Walk toward the barriers, by the best of several bursts each time, and try the backup wherever they are near."""
+    bench, trials = Bench(ground, backup, home, seed), []
+    rng = bench.rng
+    while steps > 0:
+        bench.go(ground.resets(rng, 1)[0])
+        rooms = []
+        for _ in range(_BURSTS):
+            hold = int(rng.integers(2, 7))
+            bursts = [[ground.extreme(rng)] * hold for _ in range(_OPTIONS)]
+            room, burst = min((bench.room_after(burst) for burst in bursts), key=lambda pair: pair[0])
+            steps -= _OPTIONS * hold
+            rooms.append(room)
+            if room <= np.quantile(rooms, 0.3):
+                trial = bench.attempt(burst)
+                steps -= len(trial.push) + len(trial.path) + 1
+                trials += [trial] if len(trial.path) else []
+                if trial.failed:
+                    continue
+            if room == np.inf or steps <= 0:
+                break
+            bench.advance(burst)
     return trials
 
 

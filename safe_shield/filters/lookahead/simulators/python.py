@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import hashlib
 from typing import Any
 
 import gymnasium as gym
@@ -92,6 +93,14 @@ class PythonSimulator:
         self._watched = [self._spare, *self._original.private.values()]
         self._marks = [generator_state(generator) for generator in self._watched]
         self.restore(self._original)
+
+    def reseed(self) -> None:
+        """Tie the twins' random numbers to the real generators' states, of which they still tell nothing."""
+        state = self._original
+        marks = [generator_state(each) for each in (state.layers[-1]._np_random, *state.generators) if each is not None]
+        seeds = np.random.default_rng(list(hashlib.sha256(repr(marks).encode()).digest()))
+        self._spare = np.random.default_rng(seeds.integers(2**32))
+        state.private = {key: independent(generator, seeds) for key, generator in state.private.items()}
 
     def _fixed_attributes(self, layer: Any) -> dict[str, Any]:
         """Return the attributes that the twin of `layer` keeps for an episode, in place of copying them each time."""
