@@ -10,12 +10,12 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
 from safe_shield.agents.evaluation.plots import COLOURS, CRASH, SIDES, UNSAFE, plain_style, put_title
 from safe_shield.agents.evaluation.scene import Array, Timeline
 from safe_shield.agents.policies.episodes import Episode
 from safe_shield.filters import LookaheadShield, SafetyFilter
+from safe_shield.filters.protocol import SAFE_STATUSES
 
 PALE = {True: "#cfe0f1", False: "#fbe0bd"}
 NO_PROMISE = "#7b3294"
@@ -87,7 +87,7 @@ def _margins(panel: Any, scene: Timeline, barriers: Any) -> None:
 def _way_home(panel: Any, scene: Timeline, horizon: int) -> None:
     def steps(episode: Episode) -> Array:
         log = episode.shield or {}
-        return np.where(np.isin(log["status"], ("ok", "adjusted")), log["plan_steps"], np.nan)
+        return np.where(np.isin(log["status"], SAFE_STATUSES), log["plan_steps"], np.nan)
 
     _band(panel, scene, True, steps)
     panel.axhline(horizon, color="0.3", linestyle="--", linewidth=0.8)
@@ -111,10 +111,10 @@ def _episodes(panel: Any, scene: Timeline, side: bool) -> None:
         if episode.fell:
             panel.plot(dt * len(bar), row, **_FALL, markersize=7, clip_on=False, zorder=5)
     extent = (0, scene.duration, len(episodes) - 0.5, -0.5)
-    panel.imshow(image.repeat(16, axis=0), aspect="auto", extent=extent, interpolation="hanning", zorder=0)
+    sharp = image.repeat(16, axis=0).repeat(max(2000 // image.shape[1], 1), axis=1)  # Only steps within a pixel blend.
+    panel.imshow(sharp, aspect="auto", extent=extent, interpolation="hanning", zorder=0)
     panel.hlines(np.arange(1, len(episodes)) - 0.5, 0, scene.duration, colors="white", linewidth=0.6, zorder=3)
-    rows = MaxNLocator(3, integer=True, min_n_ticks=1).tick_values(0, len(episodes) - 0.9).astype(int)
-    rows = rows[(rows >= 0) & (rows < len(episodes))]
+    rows = range(0, len(episodes), 5 if len(episodes) > 8 else 2)
     panel.set_yticks(rows, [str(episodes[row].number) for row in rows])
     panel.set(ylabel="episode", ylim=extent[2:])
     result = scene.result_of(side)
@@ -125,7 +125,7 @@ def _episodes(panel: Any, scene: Timeline, side: bool) -> None:
 
 
 def _unpromised(episode: Episode) -> Any:
-    return np.zeros(0, np.bool_) if episode.shield is None else ~episode.shield["safe"]
+    return np.zeros(0, np.bool_) if episode.shield is None else ~np.isin(episode.shield["status"], SAFE_STATUSES)
 
 
 def _legend(scene: Timeline) -> list[Any]:
@@ -133,7 +133,7 @@ def _legend(scene: Timeline) -> list[Any]:
     patches = [
         (PALE[True], "let through", True in scene.drawn),
         (COLOURS[True], "changed", True in scene.drawn),
-        (NO_PROMISE, "no promise", any(_unpromised(episode).any() for episode in episodes)),
+        (NO_PROMISE, "no action passed", any(_unpromised(episode).any() for episode in episodes)),
         (PALE[False], SIDES[False], False in scene.drawn),
         (CRASH, "unsafe step", any(episode.violation.any() for episode in episodes)),
     ]

@@ -19,12 +19,13 @@ from safe_shield.agents.sweeps.grid import Point, expand
 from safe_shield.agents.sweeps.jobs import Job
 from safe_shield.agents.training import runs
 from safe_shield.agents.training.api import refuse_changes
-from safe_shield.config.schema import ConfigLike, load_config
+from safe_shield.config.schema import LOOKAHEAD, Config, ConfigLike, load_config
 from safe_shield.core.arrays import require_whole
 from safe_shield.core.files import write_atomic
 from safe_shield.core.names import quoted
-from safe_shield.envs.factory import make_bare
+from safe_shield.envs.factory import make_bare, wrapper_options
 from safe_shield.errors import InputError, MissingExtraError, ShieldWarning
+from safe_shield.wrappers import ShieldWrapper
 
 __all__ = ["SweepResult", "sweep"]
 
@@ -99,7 +100,7 @@ def sweep(
     if scheduler is None:
         runs.require_training()
         if all(point.config.env == config.env for point in points.values()):
-            make_bare(config).close()  # An environment that cannot be built would fail every run alike.
+            _refuse_hopeless(config, episodes, all(point.config.shield == config.shield for point in points.values()))
     results: dict[str, SweepResult] = {}
 
     def settle(name: str, status: str, error: str | None) -> None:
@@ -122,6 +123,18 @@ def sweep(
         for name, error in stack.enter_context(contextlib.closing(outcomes)):
             settle(name, "finished" if error is None else "failed", error)
     return [results[name] for name in points]
+
+
+def _refuse_hopeless(config: Config, episodes: int, same_shield: bool) -> None:
+    """Raise now for what would fail every run alike, and perhaps only after its training."""
+    with contextlib.closing(make_bare(config)) as env:
+        if episodes and env.spec is not None and env.spec.max_episode_steps is None:
+            raise InputError(
+                f"{config.source}: {env.spec.id} has no time limit, so no agent could be evaluated. Set "
+                "env.max_episode_steps, or episodes to 0."
+            )
+        if same_shield and config.kind == LOOKAHEAD:
+            ShieldWrapper(env, **wrapper_options(config, env))
 
 
 def _cores() -> int:

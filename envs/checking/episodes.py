@@ -15,6 +15,8 @@ from safe_shield.filters.actions import limits, random_action
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper
 from safe_shield.wrappers.site import is_costly
 
+_CAUSES_FIRST = ("setup", "model", "starts", "home", "limits", "violation")
+
 
 class Trial:
     """Reports unsafe starts, the shield's warnings, steps without a promise, and promises that were broken.
@@ -105,8 +107,9 @@ class Trial:
         return [f"a {type(self.env.shield).__name__} is judged by random episodes alone."]
 
     def report(self) -> CheckReport:
+        findings = [*self._warnings, *self.start_findings(), *self.step_findings()]
         return CheckReport(
-            findings=[*self._warnings, *self.start_findings(), *self.step_findings()],
+            findings=sorted(findings, key=lambda finding: _CAUSES_FIRST.index(finding.kind)),
             notes=self.notes(),
             suggestion={},
             states=[],

@@ -12,6 +12,7 @@ from safe_shield.envs.checking.report import CheckReport, Finding, show_state
 from safe_shield.envs.scout import Adversary, Scout
 from safe_shield.errors import InputError
 from safe_shield.filters import LookaheadShield
+from safe_shield.filters.protocol import SAFE_STATUSES
 
 STEPS_BETWEEN_RUNS = 10  # Of the backup alone, from where the hostile play has led.
 PATIENCE = 200  # Steps beyond the horizon for which such a run goes on.
@@ -52,7 +53,7 @@ class LookaheadTrial(Trial):
         return self._adversary
 
     def see_step(self, before: Any, after: Any, report: dict[str, Any], unsafe: bool, ended: bool) -> None:
-        lost = self.env._safe_start and report["status"] not in ("ok", "adjusted")
+        lost = self.env._safe_start and report["status"] not in SAFE_STATUSES
         self._tally.update(lost=lost, changed=report["intervened"], simulated=report["simulated_steps"])
         self._tally.update(unsafe=unsafe and self.env._safe_start, ended=ended and not unsafe)
         for name, seen in (("lost", lost), ("unsafe", unsafe and self.env._safe_start)):
@@ -114,7 +115,7 @@ class LookaheadTrial(Trial):
         if tally["unsafe"]:
             problem = f"{counted(tally['unsafe'], 'episode')} became unsafe after a safe start, the first from"
             fix = "Mend what is named above first."
-            if self.seen["broken"] or isinstance(shield.noise, int):
+            if self.seen["broken"]:
                 fix = "The simulator did not foresee it. Correct the simulator, or leave a margin in the barriers."
             findings.append(self._finding("violation", problem, "unsafe", fix))
         return findings
@@ -125,12 +126,14 @@ class LookaheadTrial(Trial):
             f"{tally['changed'] / steps:.0%} of the hostile and random actions were changed, at "
             f"{tally['simulated'] / steps:.1f} simulated steps each."
         ]
-        if not tally["changed"]:
+        if not (tally["changed"] or self._faults):
             notes.append("no action came near a limit, so the backup was hardly tested. Try more steps.")
         if shield.home is None:
             notes.append(
                 "there is no home, so a step that passes is safe, but a later one may find no action that does."
             )
+        elif not tally["runs"]:
+            notes.append("no run of the backup reached home, so home was not tested.")
         elif not tally["holes"]:
             notes.append(f"home held in {counted(tally['runs'], 'run')} of the backup. That is evidence, not proof.")
         if shield.noise == "foresee":

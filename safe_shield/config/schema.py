@@ -198,13 +198,17 @@ def load_config(config: ConfigLike) -> Config:
         with path.open("rb") as file:
             data = read_toml(file.read(MAX_FILE_BYTES + 1))
     except InputError as error:
+        if name.endswith(".shield.json"):
+            raise InputError(
+                f"{source}: it is a saved shield. Give the config beside it, whose [shield] names it as its `file`."
+            ) from None
         raise InputError(f"{source}: {error}") from None
     except (OSError, ValueError) as error:
-        hint = suggestion(name, [*bundled, *filter(os.path.isfile, [f"{name}.toml", f"{name}.txt"])])
+        hint = suggestion(name, list(filter(os.path.isfile, [f"{name}.toml", f"{name}.txt"])) or bundled)
         if inside := list(filter(os.path.isfile, [path / "config.toml", path / "shield.toml"])):  # A run or a design.
             hint = f" Did you mean {str(inside[0])!r}?"
         elif re.fullmatch(r"[A-Z][\w/]*-v\d+", name):
-            hint = f" An environment needs a config: write one with `safe-shield learn {name}` or `safe-shield init`."
+            hint = f' An environment needs a config, with id = "{name}" under [env]. `safe-shield learn {name}` writes one.'
         cause = getattr(error, "strerror", None) or "Not a path"
         raise InputError(f"{source}: {cause}.{hint} Give a TOML file or one of {', '.join(bundled)}.") from None
     return _checked(data, source, path)

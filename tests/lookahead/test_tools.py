@@ -140,13 +140,9 @@ def test_a_model_from_ones_own_script_is_evaluated(name):
     [("continuous", "sac"), ("discrete", "ppo"), ("dict", "ppo"), ("cliff", "ppo"), ("hopper", "ppo")],
 )
 def test_a_run_moved_away_from_its_shield_resumes_exactly(name, algorithm):
-    settings = TINY[algorithm] | {
-        "steps": 64,
-        "num_envs": 2,
-        "episode_steps": 7,
-        "batch_size": 8,
-        "checkpoint_every": 16,
-    }
+    """The checkpoint finds the carts at an episode's start, and the robot in the middle of one."""
+    settings = TINY[algorithm] | {"steps": 64, "num_envs": 2, "batch_size": 8, "checkpoint_every": 16}
+    settings["episode_steps"] = 7 if name == "hopper" else 8
     whole = train(config_of(name), "whole", **settings)
     assert not train(config_of(name), "broken", callbacks=stop_at(44), **settings).finished
     shutil.rmtree("configs")
@@ -157,6 +153,14 @@ def test_a_run_moved_away_from_its_shield_resumes_exactly(name, algorithm):
         assert float(row["mean_simulated_steps"]) >= 1 <= float(row["max_plan_steps"])
         assert float(row["max_model_error"]) == 0
     assert evaluate(moved, episodes=1, steps=5).violations == 0
+
+
+@pytest.mark.filterwarnings("ignore:a step passed under every draw")
+def test_a_run_under_sampled_noise_resumes_exactly():
+    shield = {"kind": "lookahead", "backup": 0, "horizon": 2, "avoid_termination": True, "noise": 2}
+    config = {"shield": shield, "env": {"id": "FrozenLake-v1"}, "wrapper": {"on_infeasible": "ignore"}}
+    train(config, "broken", callbacks=stop_at(52), **TINY["ppo"])
+    assert outcome(train("broken", resume=True).path) == outcome(train(config, "whole", **TINY["ppo"]).path)
 
 
 def test_an_agent_sees_a_flag_for_each_value_of_a_discrete_observation():
@@ -201,6 +205,25 @@ def test_a_sweep_runs_in_a_process_that_has_no_shield_file():
         (result,) = sweep(config, "grid", seeds=[0], vary={"shield.horizon": [3]}, episodes=1, **TINY["ppo"])
         assert (result.status, result.summary["violations"], result.evaluation["violations"]) == (status, 0, 0)
     assert load_filter(load_run(result.path).config).horizon == 3
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [({"env": {"id": "CliffWalking-v1"}}, "no time limit"), ({"env": {"id": "FrozenLake-v1"}}, "random numbers")],
+)
+def test_a_sweep_that_cannot_succeed_is_refused_before_any_training(change, words):
+    with pytest.raises(InputError, match=words):
+        sweep(CLIFF | change, "grid", **TINY["ppo"])
+    assert not Path("grid").exists()
+
+
+@pytest.mark.parametrize(
+    ("config", "words"), [("Hopper-v5", "safe-shield learn Hopper-v5"), ("my.shield.json", "Give the config beside it")]
+)
+def test_what_is_mistaken_for_a_config_gets_the_next_step(command_line, config, words):
+    discrete_shield().save("my.shield.json")
+    code, _, err = command_line("evaluate", config)
+    assert code == 2 and words in err
 
 
 def kinds(report):
