@@ -208,7 +208,7 @@ def load_config(config: ConfigLike) -> Config:
         if inside := list(filter(os.path.isfile, [path / "config.toml", path / "shield.toml"])):  # A run or a design.
             hint = f" Did you mean {str(inside[0])!r}?"
         elif re.fullmatch(r"[A-Z][\w/]*-v\d+", name):
-            hint = f' An environment needs a config, with id = "{name}" under [env]. `safe-shield learn {name}` writes one.'
+            hint = f' It needs a config, with id = "{name}" under [env]. `safe-shield learn {name}` writes one.'
         cause = getattr(error, "strerror", None) or "Not a path"
         raise InputError(f"{source}: {cause}.{hint} Give a TOML file or one of {', '.join(bundled)}.") from None
     return _checked(data, source, path)

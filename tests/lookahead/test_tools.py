@@ -12,7 +12,7 @@ from lookahead.test_wrappers import DOOMED, NEAR, DictCart, Sluggish, falling_sh
 from PIL import Image
 from training.small import TINY, outcome, rows, stop_at
 
-from safe_shield import InputError, LookaheadShield, ShieldWrapper
+from safe_shield import InputError, LookaheadShield, ShieldWarning, ShieldWrapper
 from safe_shield.agents import evaluate, load_run, read_trace, sweep, train
 from safe_shield.agents.sweeps.grid import expand
 from safe_shield.agents.training.scaling import Scaling
@@ -155,12 +155,12 @@ def test_a_run_moved_away_from_its_shield_resumes_exactly(name, algorithm):
     assert evaluate(moved, episodes=1, steps=5).violations == 0
 
 
-@pytest.mark.filterwarnings("ignore:a step passed under every draw")
 def test_a_run_under_sampled_noise_resumes_exactly():
     shield = {"kind": "lookahead", "backup": 0, "horizon": 2, "avoid_termination": True, "noise": 2}
     config = {"shield": shield, "env": {"id": "FrozenLake-v1"}, "wrapper": {"on_infeasible": "ignore"}}
-    train(config, "broken", callbacks=stop_at(52), **TINY["ppo"])
-    assert outcome(train("broken", resume=True).path) == outcome(train(config, "whole", **TINY["ppo"]).path)
+    with pytest.warns(ShieldWarning, match="passed under every draw"):
+        train(config, "broken", callbacks=stop_at(52), **TINY["ppo"])
+        assert outcome(train("broken", resume=True).path) == outcome(train(config, "whole", **TINY["ppo"]).path)
 
 
 def test_an_agent_sees_a_flag_for_each_value_of_a_discrete_observation():
