@@ -39,7 +39,7 @@ wheel-check: install
 $(BENCH)/installed: .venv/installed
 	$(BIN)/python -m venv $(BENCH)
 	echo "import site; site.addsitedir('$$($(BIN)/python $(PACKAGES))')" > "$$($(BENCH)/bin/python $(PACKAGES))/project.pth"
-	$(BENCH)/bin/pip install --quiet cbfpy==0.1.0
+	$(BENCH)/bin/pip install --quiet cbfpy==0.1.0 hj-reachability==0.7.0
 	touch $@
 
 bench: $(BENCH)/installed

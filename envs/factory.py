@@ -11,7 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
-from safe_shield.config.schema import QP, Config, ConfigLike, EnvTable, load_config
+from safe_shield.config.schema import QP, REACHABILITY, Config, ConfigLike, EnvTable, load_config
 from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import suggestion
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS
@@ -62,7 +62,11 @@ def env_table(config: Config) -> EnvTable:
     if table.max_episode_steps is not None and table.max_episode_steps < 1:
         raise InputError(f"{config.source}: env.max_episode_steps must be at least 1, not {table.max_episode_steps}.")
     if table.id is None:
-        config.require_qp("an environment simulated from [system]", "Set env.id to a registered environment.")
+        if config.kind not in (QP, REACHABILITY):
+            raise InputError(
+                f'{config.source}: shield.kind: an environment simulated from [system] takes only "{QP}" or '
+                f'"{REACHABILITY}". Set env.id to a registered environment.'
+            )
     else:
         if ":" in table.id:
             raise InputError(

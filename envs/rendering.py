@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.envs.simulator import Simulator, has_goal
+from safe_shield.envs.simulator import Simulator, goal_of, has_goal
 from safe_shield.errors import InputError
 from safe_shield.model.structure import has_circle
 
@@ -46,7 +46,9 @@ class Renderer:
         system = simulator.system
         self._names = system.states[:2]
         self._safe_set = system.evaluator(simulator.safe_set)
-        self._goal = system.evaluator([simulator.shield.goal.get(name, system.names[name]) for name in system.states])
+        self._goal = system.evaluator(
+            [goal_of(simulator.shield).get(name, system.names[name]) for name in system.states]
+        )
         self._has_goal = has_goal(simulator.config, simulator.shield)
         corners = np.array([simulator.start_low, simulator.start_high])
         shown = _plane(np.vstack([corners, self._goal(corners)]) if self._has_goal else corners)

@@ -9,11 +9,11 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from safe_shield.config.schema import Config, ConfigLike, EnvTable, load_config
+from safe_shield.config.schema import REACHABILITY, Config, ConfigLike, EnvTable, load_config
 from safe_shield.core.arrays import as_points, per_name, require_positive
 from safe_shield.envs.records import Simulation
 from safe_shield.errors import InputError
-from safe_shield.filters import Shield
+from safe_shield.filters import ModelShield, Shield, load_filter
 from safe_shield.model.codegen.compiled import Evaluator, compile_function
 from safe_shield.model.formulas.expressions import parse
 from safe_shield.model.formulas.kinks import Magnitude, gradient
@@ -29,11 +29,17 @@ FIRST_DRAWS, MAX_DRAWS = 8, 100_000
 _ROUNDING = sympy.Rational(4, 2**53)
 
 
-def has_goal(config: Config, shield: Shield) -> bool:
+def goal_of(shield: ModelShield) -> dict[str, sympy.Expr]:
+    """Return the QP's goal, or else the origin."""
+    return shield.goal if isinstance(shield, Shield) else dict.fromkeys(shield.states, sympy.S.Zero)
+
+
+def has_goal(config: Config, shield: ModelShield) -> bool:
     """Return whether the shield's goal means anything. By default it is the origin, which may lie in an obstacle."""
-    named = config.shield is not None and config.shield.goal is not None
+    named = getattr(config.shield, "goal", None) is not None
     rewarded = config.env is not None and config.env.id is None and config.env.reward is None
-    return named or rewarded or shield.lyapunov is not None or shield.goal != dict.fromkeys(shield.system.states, 0)
+    moved = goal_of(shield) != dict.fromkeys(shield.system.states, 0)
+    return named or rewarded or moved or getattr(shield, "lyapunov", None) is not None
 
 
 class Simulator:
@@ -47,9 +53,10 @@ class Simulator:
                 f"{config.source}: a ControlAffineEnv needs a table [env] with dt, limits and starts, and no id."
             )
         self.table = table
-        self.shield = Shield.from_config(config)
-        self.system = system = self.shield.system
         step = None if dt is None else require_positive(dt, "dt")
+        timed = config.model_copy(update={"env": table.model_copy(update={"dt": step or table.dt})})
+        self.shield: Any = load_filter(timed) if config.kind == REACHABILITY else Shield.from_config(config)
+        self.system = system = self.shield.system
         with config.located("env"):
             self.dt = step or require_positive(table.dt, "dt")
             self._read_table(table)
@@ -100,7 +107,7 @@ class Simulator:
             return parse(
                 table.reward, system.names | dict(zip(system.inputs, system.input_symbols, strict=True)), "reward"
             )
-        offsets = [system.names[name] - place for name, place in self.shield.goal.items()]
+        offsets = [system.names[name] - place for name, place in goal_of(self.shield).items()]
         return -sympy.Add(*(term**2 for term in [*offsets, *system.input_symbols]))
 
     def _new_record(self, count: int, reward_rate: sympy.Expr) -> Simulation:
@@ -163,7 +170,10 @@ class Simulator:
         n, rows = len(self.start_low), np.arange(len(generators))
         shares = np.array([generator.random((draws, n)) for generator in generators])
         states = self.start_low + (self.start_high - self.start_low) * shares
-        allowed = (self._start_conditions(states.reshape(-1, n)) >= 0).all(axis=1).reshape(-1, draws)
+        allowed = (self._start_conditions(states.reshape(-1, n)) >= 0).all(axis=1)
+        if not isinstance(self.shield, Shield):
+            allowed &= self.shield.margin(states.reshape(-1, n)) >= 0
+        allowed = allowed.reshape(-1, draws)
         first = allowed.argmax(axis=1)
         return states[rows, first], allowed[rows, first]
 

@@ -1,4 +1,4 @@
-"""A CLF-CBF safety shield for reinforcement learning that holds during the whole step."""
+"""Safety shields for reinforcement learning: from formulas, from plain limits, or from a simulator alone."""
 
 import pkgutil
 
@@ -17,8 +17,16 @@ from safe_shield.errors import (
     ShieldWarning,
     SolverError,
 )
-from safe_shield.filters import BoundFilter, FilterResult, LookaheadShield, SafetyFilter, Shield, Simulator
-from safe_shield.model import ControlAffineSystem
+from safe_shield.filters import (
+    BoundFilter,
+    FilterResult,
+    LookaheadShield,
+    ReachabilityShield,
+    SafetyFilter,
+    Shield,
+    Simulator,
+)
+from safe_shield.model import ControlAffineSystem, System
 from safe_shield.moved import serve_released_modules as _serve_released_modules
 from safe_shield.registration import register_environments as _register_environments
 from safe_shield.wrappers import ShieldWrapper, VectorShieldWrapper
@@ -33,6 +41,7 @@ __all__ = [
     "LearningError",
     "LookaheadShield",
     "MissingExtraError",
+    "ReachabilityShield",
     "SafetyFilter",
     "Shield",
     "ShieldError",
@@ -40,6 +49,7 @@ __all__ = [
     "ShieldWrapper",
     "Simulator",
     "SolverError",
+    "System",
     "VectorShieldWrapper",
 ]
 

@@ -75,6 +75,8 @@ NAMES = {
     "model.arrays.choice": "core.arrays.require_choice",
     "model.arrays.positive": "core.arrays.require_positive",
     "model.arrays.whole": "core.arrays.require_whole",
+    "model.dynamics.Callables": "model.callables.Callables",
+    "model.dynamics._unpickle_callables": "model.callables._unpickled",
     "wrappers.probe.Probes": "wrappers.released.Remains",
     "wrappers.setup.Settings": "wrappers.released.Settings",
     "wrappers.single._Views": "wrappers.released.Remains",

@@ -18,8 +18,8 @@ from safe_shield.core.arrays import require_whole
 from safe_shield.envs import make
 from safe_shield.envs.simulator import has_goal
 from safe_shield.errors import InputError
-from safe_shield.filters import SafetyFilter, Shield
-from safe_shield.filters.actions import read_table
+from safe_shield.filters import ModelShield, SafetyFilter, Shield
+from safe_shield.filters.actions import table_for
 from safe_shield.filters.protocol import declared
 from safe_shield.wrappers.state import StateFn
 
@@ -96,9 +96,10 @@ def evaluate(
     shield = chosen_shield(config, shield, method, method_options)
     points = None if starts is None else read_starts(starts, shield)
     count = _episode_count(episodes, 0 if points is None else len(points))
-    only_for_the_qp(shield, plane=plane, gif=gif or None)
-    model = shield if isinstance(shield, Shield) else None
-    drawn_states = chosen_plane(model, plane) if model else []
+    model, qp = shield if isinstance(shield, ModelShield) else None, shield if isinstance(shield, Shield) else None
+    if model is None:
+        only_for_the_qp(shield, plane=plane, gif=gif or None)
+    drawn_states = chosen_plane(model.system, model.barriers, plane) if model else []
     filtering = filter_options(config, shield, step_check, escape_deadlock)
     options: dict[str, Any] = {"shield": shield, "correction_penalty": 0.0, **filtering}
     options |= {} if state_fn is None else {"state_fn": state_fn}
@@ -106,9 +107,8 @@ def evaluate(
         envs: list[Any] = [
             stack.enter_context(make(config, side, **options)) for side in ([True, False] if compare else [shielded])
         ]
-        step, table = _step_of(envs[0], config, None if model else 1.0), None
-        if config.wrapper.actions is not None:
-            table = read_table(envs[0].action_space, config.wrapper.actions, declared(shield, "inputs"))
+        step = _step_of(envs[0], config, None if qp else getattr(model, "dt", 1.0))
+        table = table_for(shield, envs[0].action_space, config.wrapper.actions)
         actor = load_actor(policy, envs[0], step, normalization, table)
         stack.enter_context(outputs.recording(shield, actor.name, step))
         results: list[Evaluation] = []
@@ -116,7 +116,7 @@ def evaluate(
             player = Player(env, actor, seed, points, table)
             totals = EpisodeTotals(
                 sampled=points is None,
-                has_lyapunov=bool(model and model.lyapunov is not None),
+                has_lyapunov=bool(qp and qp.lyapunov is not None),
                 has_goal=bool(model and has_goal(config, model)),
                 has_falls=avoids_termination(shield),
                 extras=declared(shield, "extras"),
@@ -130,7 +130,7 @@ def evaluate(
             settings = {"config": config.source, "policy": actor.name, "shielded": player.shielded, "seed": seed}
             results.append(
                 totals.result(
-                    **settings, dt=step, **({"method": model.method, **filtering} if model and player.shielded else {})
+                    **settings, dt=step, **({"method": qp.method, **filtering} if qp and player.shielded else {})
                 )
             )
         result = dataclasses.replace(results[0], unshielded=results[1] if compare else None, files=outputs.paths)

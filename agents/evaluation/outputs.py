@@ -14,7 +14,7 @@ from safe_shield.agents.evaluation.traces import TraceWriter
 from safe_shield.agents.policies.episodes import Episode
 from safe_shield.core.files import output_folder, write_new
 from safe_shield.errors import InputError
-from safe_shield.filters import SafetyFilter, Shield
+from safe_shield.filters import ModelShield, SafetyFilter
 
 FILES = {"report": "report.json", "trace": "trace.csv", "picture": "trajectories.png", "gif": "episodes.gif"}
 DRAWN = 20  # The picture shows this many of the first episodes of each side,
@@ -75,7 +75,7 @@ class Outputs:
         from safe_shield.agents.evaluation.plots import picture
         from safe_shield.agents.evaluation.timeline import timeline
 
-        if isinstance(shield, Shield):
+        if isinstance(shield, ModelShield):
             scene = Scene(shield, raw_env, result, self._drawn, plane)
             self._write("picture", picture(scene))
             if "gif" in self.paths:

@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 
 from safe_shield.agents.evaluation.scene import Array, Scene, Timeline
 from safe_shield.agents.policies.episodes import Episode
+from safe_shield.filters import Shield
 
 COLOURS = {True: "#1560a8", False: "#e08214"}
 SIDES = {True: "with shield", False: "without shield"}
@@ -40,7 +41,10 @@ def plain_style() -> Iterator[None]:
 def picture(scene: Scene) -> bytes:
     """Return the PNG."""
     panels: list[Callable[[Any, Scene], None]] = [_barrier]
-    panels += [_lyapunov] * (scene.shield.lyapunov is not None) + [_slack] * (True in scene.drawn) + [_activity]
+    if isinstance(scene.shield, Shield):
+        panels += [_lyapunov] * (scene.shield.lyapunov is not None) + [_slack] * (True in scene.drawn) + [_activity]
+    else:
+        panels += [_set_margin] * (True in scene.drawn) + [_activity]
     with plain_style():
         width, height = scene.high - scene.low
         stacked = len(scene.drawn) == 2 and (len(scene.plane) == 1 or (scene.equal_scales and width > 1.7 * height))
@@ -78,7 +82,8 @@ def caption(figure: Figure, scene: Scene) -> None:
     handles: list[Any] = [Line2D([], [], color=COLOURS[side], label=SIDES[side]) for side in scene.drawn]
     handles.append(Patch(facecolor=UNSAFE, edgecolor=EDGE, label="unsafe"))
     if scene.has_own_edge:
-        handles.append(Line2D([], [], color=EDGE, linestyle="--", label="b = 0"))
+        own = "b = 0" if isinstance(scene.shield, Shield) else "the safe set's edge"
+        handles.append(Line2D([], [], color=EDGE, linestyle="--", label=own))
     handles += [
         Line2D([], [], color=colour, marker=marker, linestyle="", label=label, markerfacecolor=face)
         for label, marker, colour, face in (
@@ -214,11 +219,18 @@ def _slack(panel: Any, scene: Scene) -> None:
     panel.set_ylabel("slack s*" if len(scene.shield.barriers) == 1 else "largest s*")
 
 
+def _set_margin(panel: Any, scene: Scene) -> None:
+    _series(panel, scene, lambda episode: (episode.shield or {})["margin"], [True])
+    panel.axhline(0, color=EDGE, linestyle="--", linewidth=1)
+    panel.autoscale_view()
+    panel.set_ylabel("margin of the set")
+
+
 def _activity(panel: Any, scene: Scene) -> None:
     steps = round(scene.duration / scene.result.dt)
     rows: dict[str, Array] = {}
     logs = [episode.shield or {} for episode in scene.drawn.get(True, [])]
-    if logs:
+    if logs and isinstance(scene.shield, Shield):
         active = _share([log["cbf_active"] for log in logs], steps)
         busiest = np.sort(
             np.argsort(-active.sum(axis=0), kind="stable")[: MOST_ROWS + (active.shape[1] == MOST_ROWS + 1)]
@@ -228,6 +240,7 @@ def _activity(panel: Any, scene: Scene) -> None:
             rows["others"] = _share([np.delete(log["cbf_active"], busiest, axis=1).any(axis=1) for log in logs], steps)
         if scene.shield.lyapunov is not None:
             rows["V"] = _share([log["clf_active"] for log in logs], steps)
+    if logs:
         rows["intervened"] = _share([log["intervened"] for log in logs], steps)
     colours = [COLOURS[True]] * len(rows)
     for side, episodes in scene.drawn.items():

@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from safe_shield.agents.evaluation.report import Evaluation
 from safe_shield.agents.policies.episodes import Episode
 from safe_shield.core.arrays import by_name
 from safe_shield.core.names import listed, quoted
+from safe_shield.envs.simulator import goal_of
 from safe_shield.errors import InputError
-from safe_shield.filters import Shield
+from safe_shield.filters import ModelShield, Shield
+from safe_shield.model import System
 from safe_shield.model.structure import has_circle, steerable_states
 from safe_shield.model.system import as_list
 
@@ -27,9 +30,8 @@ _INSTANTS = 80  # Of an episode, to find what is unsafe throughout it.
 _CHUNK = 1_000_000  # Barrier values computed at once.
 
 
-def chosen_plane(shield: Shield, plane: Sequence[str] | None) -> list[int]:
+def chosen_plane(system: System, barriers: Sequence[sympy.Expr], plane: Sequence[str] | None) -> list[int]:
     """Return the states to draw: those named, or the first two that the inputs move and the barriers depend on."""
-    system = shield.system
     if plane is not None:
         names = as_list(plane)
         if not (0 < len(names) <= 2 and len(set(map(str, names))) == len(names)):
@@ -37,7 +39,7 @@ def chosen_plane(shield: Shield, plane: Sequence[str] | None) -> list[int]:
                 f"plane: name one or two different states of {listed(system.states)}, not {quoted(plane)}."
             )
         return [system.states.index(name) for name in by_name(dict.fromkeys(names), system.states, "plane")]
-    used = set().union(*(barrier.free_symbols for barrier in shield.barriers))
+    used = set().union(*(barrier.free_symbols for barrier in barriers))
     steerable = steerable_states(system)
     ranked = sorted(range(len(steerable)), key=lambda i: (not steerable[i], system.state_symbols[i] not in used))
     return sorted(ranked[:2])
@@ -66,7 +68,7 @@ class Scene(Timeline):
     """
 
     def __init__(
-        self, shield: Shield, raw_env: Any, result: Evaluation, drawn: dict[bool, list[Episode]], plane: list[int]
+        self, shield: ModelShield, raw_env: Any, result: Evaluation, drawn: dict[bool, list[Episode]], plane: list[int]
     ) -> None:
         system = shield.system
         super().__init__(result, drawn)
@@ -76,13 +78,17 @@ class Scene(Timeline):
         judged = getattr(getattr(raw_env, "simulator", None), "safe_set", shield.barriers)
         unsafe, edge = ([b for b in each if b.free_symbols & symbols] for each in (judged, shield.barriers))
         self.has_own_edge = bool(edge) and set(edge) != set(unsafe)
-        self._sets = {"unsafe": system.evaluator(unsafe or ["1"]), "edge": system.evaluator(edge or ["1"])}
+        self._sets: Any = {"unsafe": system.evaluator(unsafe or ["1"]), "edge": system.evaluator(edge or ["1"])}
+        if not isinstance(shield, Shield) and len(plane) == len(system.states):
+            self.has_own_edge, self._sets["edge"] = True, lambda states: shield.margin(states)[:, None]
         self._outlined = [*unsafe[:_INSPECTED], *edge[:_INSPECTED]]
         self._count = max(len(unsafe), len(edge), 1)
         self.sliced = any(b.free_symbols - symbols for b in [*unsafe, *edge])
         self.shown = {side: [self._featured(side)] if self.sliced else drawn[side] for side in drawn}
-        self._goal = system.evaluator([shield.goal.get(name, system.names[name]) for name in system.states])
-        self.has_goal = result.mean_final_distance is not None and all(system.states[i] in shield.goal for i in plane)
+        self._goal = system.evaluator([goal_of(shield).get(name, system.names[name]) for name in system.states])
+        self.has_goal = result.mean_final_distance is not None and all(
+            system.states[i] in goal_of(shield) for i in plane
+        )
         self.low, self.high = self._window()
 
     def _featured(self, side: bool) -> Episode:

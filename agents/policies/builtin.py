@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from safe_shield.core.arrays import as_points, require_choice, require_positive
 from safe_shield.envs.scout import LONGEST_HOLD
 from safe_shield.errors import InputError
-from safe_shield.filters import SafetyFilter, Shield
-from safe_shield.filters.actions import Choices, limits, random_action, read_table
-from safe_shield.filters.protocol import declared
+from safe_shield.filters import ModelShield, ReachabilityShield, SafetyFilter, Shield
+from safe_shield.filters.actions import Choices, limits, random_action, table_for
 from safe_shield.filters.qp.barriers import Chain
+from safe_shield.model import ControlAffineSystem
 from safe_shield.model.codegen.compiled import Evaluator
 
 Array = NDArray[np.float64]
@@ -22,13 +22,14 @@ POLICIES = ("zero", "random", "adversarial")
 NO_LIMIT = 1e30  # Some environments write the largest float32 where they mean infinity.
 LEAST_EFFORT, MOST_EFFORT = 10.0, 1e4  # The range of the adversary's push on an input that has no limit.
 NUDGE = 1e-4  # The time over which an input's indirect effect is differenced.
+FORESIGHT = 3  # Steps. One may not show where an input leads.
 NOISE = 1e-9  # A difference below this share of its terms is rounding.
 
 
 class StatePolicy:
     """A policy that reads the model's state, and stays within the action limits."""
 
-    def __init__(self, shield: Shield, low: Array, high: Array) -> None:
+    def __init__(self, shield: ModelShield, low: Array, high: Array) -> None:
         self._system = shield.system
         self._low, self._high = np.where(low > -NO_LIMIT, low, -np.inf), np.where(high < NO_LIMIT, high, np.inf)
         self._rest = np.clip(0.0, self._low, self._high)
@@ -55,7 +56,7 @@ class Zero(StatePolicy):
 class Random(StatePolicy):
     """Uniform between the limits. An input with no limit is standard normal, and with one, half-normal from it."""
 
-    def __init__(self, shield: Shield, low: Array, high: Array) -> None:
+    def __init__(self, shield: ModelShield, low: Array, high: Array) -> None:
         super().__init__(shield, low, high)
         has_low, has_high = np.isfinite(self._low), np.isfinite(self._high)
         self._corner = np.where(has_low, self._low, np.where(has_high, self._high, 0.0))
@@ -84,9 +85,11 @@ class Adversarial(StatePolicy):
     steering, is set to make the others' push stronger. An input without a limit pushes hard enough to cross in a step.
     """
 
+    _system: ControlAffineSystem
+
     def __init__(self, shield: Shield, low: Array, high: Array, dt: float) -> None:
         super().__init__(shield, low, high)
-        system, chains = self._system, shield.problem.chains
+        system, chains = shield.system, shield.problem.chains
         self._dt, self._count, self._all_bounded = dt, len(chains), bool(self._bounded.all())
         self._evaluate = Evaluator(
             [*system.state_symbols, *system.dynamics.unknowns], [term for chain in chains for term in _terms(chain)]
@@ -159,6 +162,29 @@ def _terms(chain: Chain) -> list[sympy.Expr]:
     return [chain.levels[0], steepness, chain.levels[-1], chain.derivatives[-1].drift, *chain.derivatives[-1].gain]
 
 
+class Reckless(StatePolicy):
+    """Of the inputs that a safe set was computed with, the one that leads farthest out of it, held for a few steps."""
+
+    def __init__(self, shield: ReachabilityShield, low: Array, high: Array) -> None:
+        super().__init__(shield, low, high)
+        self._problem = shield.problem
+
+    def _act(self, states: Array) -> Array:
+        task = self._problem.task
+        field, ends = task.field(self._problem.values), states.repeat(len(task.inputs), axis=0)
+        field.corner_count, field.corners = 1, np.zeros((1, states.shape[1]))
+        values = np.zeros(len(ends))
+        for _ in range(FORESIGHT):
+            task.over("take_steps", field, ends)
+            values += task.over("read_values", field, ends)
+        return task.inputs[values.reshape(len(states), len(task.inputs)).argmin(axis=1)].clip(self._low, self._high)
+
+
+def _adversary(shield: ModelShield, low: Array, high: Array, dt: float) -> StatePolicy:
+    dt = require_positive(dt, "dt")
+    return Adversarial(shield, low, high, dt) if isinstance(shield, Shield) else Reckless(shield, low, high)
+
+
 class Blind(StatePolicy):
     """A policy for any action space, which looks at nothing. "adversarial" holds extreme actions for up to 30 steps."""
 
@@ -213,7 +239,7 @@ def make_policy(
 
     Args:
         name: "zero", "random" or "adversarial".
-        shield: It gives the model and the barriers. For one that is no `Shield`, the adversary holds extreme actions.
+        shield: It gives the model and the barriers. For one that has no model, the adversary holds extreme actions.
         action_space: One environment's. The default is the system's input limits.
         seed: The random policy's seed.
         dt: The step, from which the adversary sizes its push on an input without limits.
@@ -224,11 +250,10 @@ def make_policy(
         [-30.0, 30.0]
     """
     name = require_choice(name, POLICIES, "policy")
-    table = None if actions is None else read_table(action_space, actions, declared(shield, "inputs"))
-    if isinstance(shield, Shield) and table is not None and name == "adversarial":
-        pusher = Adversarial(shield, table.min(axis=0), table.max(axis=0), require_positive(dt, "dt"))
-        return Rounded(pusher, action_space, table)
-    if not isinstance(shield, Shield) or table is not None:
+    table = table_for(shield, action_space, actions)
+    if isinstance(shield, ModelShield) and table is not None and name == "adversarial":
+        return Rounded(_adversary(shield, table.min(axis=0), table.max(axis=0), dt), action_space, table)
+    if not isinstance(shield, ModelShield) or table is not None:
         blind = Blind(name, action_space, table)
         blind.seed(seed)
         return blind
@@ -242,7 +267,7 @@ def make_policy(
             )
         low, high = (side.astype(np.float64).ravel() for side in (action_space.low, action_space.high))
     if name == "adversarial":
-        return Adversarial(shield, low, high, require_positive(dt, "dt"))
+        return _adversary(shield, low, high, dt)
     policy = (Zero if name == "zero" else Random)(shield, low, high)
     policy.seed(seed)
     return policy

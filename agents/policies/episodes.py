@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from safe_shield.core.arrays import as_floats
 from safe_shield.core.names import described, quoted
+from safe_shield.envs.simulator import goal_of
 from safe_shield.errors import InputError
-from safe_shield.filters import Shield
+from safe_shield.filters import ModelShield
 from safe_shield.filters.actions import DISCRETE, Choices, limits, outside
 from safe_shield.filters.lookahead.spaces import Observations
 from safe_shield.filters.protocol import declared
@@ -73,14 +74,14 @@ class Episode:
 
 
 class _ModelGauges:
-    """What the formulas of a `Shield` tell of an episode's states."""
+    """What the formulas of a shield tell of an episode's states."""
 
-    def __init__(self, shield: Shield) -> None:
+    def __init__(self, shield: ModelShield) -> None:
         system, self._shield = shield.system, shield
         self._barriers = system.evaluator(shield.barriers)
-        self._lyapunov = system.evaluator(["0" if shield.lyapunov is None else shield.lyapunov])
+        self._lyapunov = system.evaluator([getattr(shield, "lyapunov", None) or "0"])
         self._goal_offset = system.evaluator(
-            [system.names[name] - place for name, place in shield.goal.items()] or ["0"]
+            [system.names[name] - place for name, place in goal_of(shield).items()] or ["0"]
         )
 
     def measure(self, states: Array) -> dict[str, Any]:
@@ -116,7 +117,7 @@ class Player:
         self._space: Any = env.action_space
         self.shielded = isinstance(env, ShieldWrapper)
         self._flatten = None if declared(env.shield, "states") else _flattener(env.observation_space)
-        self._model = _ModelGauges(env.shield) if isinstance(env.shield, Shield) else None
+        self._model = _ModelGauges(env.shield) if isinstance(env.shield, ModelShield) else None
 
     def play(self, number: int) -> Episode:
         """Play episode `number` to its end."""

@@ -14,7 +14,7 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 
-from benchmarks.lookahead.results import Results
+from benchmarks.results import Results
 from safe_shield.config.schema import load_config
 from safe_shield.envs import make
 from safe_shield.filters import load_filter

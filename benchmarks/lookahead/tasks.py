@@ -16,7 +16,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from benchmarks.lookahead.results import Results
+from benchmarks.results import Results
 from safe_shield import LookaheadShield, ShieldWarning, ShieldWrapper
 
 LEARNED = {

@@ -1,9 +1,9 @@
-"""What each bundled config's own settings learn: `python -m benchmarks.training.defaults [FOLDER]`."""
+"""What the QP's continuous configs learn by default: `python -m benchmarks.training.defaults [FOLDER]`."""
 
 import numpy as np
 
 from benchmarks.training.scores import run_folder, score, trained
-from safe_shield.config.schema import bundled_configs
+from safe_shield.config.schema import QP, bundled_configs, load_config
 from safe_shield.envs import make
 
 STARTS = 20
@@ -14,6 +14,8 @@ def main() -> None:
     folder = run_folder()
     print("| Config | Zero policy | PPO | SAC | TD3 | Violations in training | Unsafe test episodes |")
     for config in bundled_configs():
+        if (tables := load_config(config)).kind != QP or tables.wrapper.actions is not None:
+            continue
         zeros = np.zeros((STARTS, *make(config).action_space.shape))
         runs = [trained(folder, config, algorithm=algorithm, seed=0) for algorithm in ("ppo", "sac", "td3")]
         zero = score(config, lambda _, zeros=zeros: zeros, starts=STARTS)

@@ -13,6 +13,7 @@ from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import counted
 from safe_shield.envs.checking.edge import limit_findings, sample_edge
 from safe_shield.envs.checking.episodes import Trial
+from safe_shield.envs.checking.grid import set_findings, try_edge
 from safe_shield.envs.checking.lookahead import LookaheadTrial
 from safe_shield.envs.checking.model import check_model
 from safe_shield.envs.checking.report import CheckReport, Finding, show_state
@@ -20,7 +21,7 @@ from safe_shield.envs.checking.rollouts import STARTS, Experience, Steps, Subjec
 from safe_shield.envs.control_affine import ControlAffineEnv
 from safe_shield.envs.factory import make_bare, wrapper_options
 from safe_shield.errors import InputError, ShieldWarning
-from safe_shield.filters import LookaheadShield, SafetyFilter, Shield
+from safe_shield.filters import LookaheadShield, ModelShield, SafetyFilter, Shield
 from safe_shield.filters.protocol import checked_filter
 from safe_shield.filters.qp.methods import RELAXED
 from safe_shield.model.formulas.expressions import Expression
@@ -99,12 +100,14 @@ def _check(
     env: gym.Env[Any, Any], options: dict[str, Any], region: Any, count: int, samples: int, seed: int
 ) -> CheckReport:
     given = options.get("shield") or getattr(env.unwrapped, "shield", None)
-    if given is not None and not isinstance(checked_filter(given), Shield):
+    if given is not None and not isinstance(checked_filter(given), ModelShield):
         if region is not None:
-            raise InputError("region: only a Shield has an edge to sample. Leave it out.")
+            raise InputError("region: only a shield with a model has an edge to sample. Leave it out.")
         return (LookaheadTrial if isinstance(given, LookaheadShield) else Trial)(env, options).run(count, seed)
     wrapper = ShieldWrapper(env, **options)  # It refuses what cannot be shielded, and fills in the defaults.
-    shield, findings = _check_setup(wrapper.shield, options.get("step_check", True))
+    shield, findings = wrapper.shield, list[Finding]()
+    if isinstance(shield, Shield):
+        shield, findings = _check_setup(shield, options.get("step_check", True))
     system, subject = shield.system, Subject(env, shield, options.get("state_fn"), wrapper.dt, options.get("actions"))
     within = [] if region is None else system.parse_list(region, "region", inequality=True)
     experience = explore(subject, count, seed)
@@ -112,9 +115,14 @@ def _check(
     findings += _start_findings(shield, experience, options.get("safe_reset", False))
 
     model = check_model(subject, steps, seed)
-    edge = sample_edge(subject, steps, within, samples, seed)
-    from_safe = steps.select(shield.margin(steps.before) >= 0)
-    findings += model.findings + limit_findings(subject, edge, from_safe.before[from_safe.infeasible])
+    from_safe = steps.select(subject.holds(steps.before))
+    stuck = from_safe.before[from_safe.infeasible]
+    if isinstance(shield, Shield):
+        edge = sample_edge(subject, steps, within, samples, seed)
+        findings += model.findings + limit_findings(subject, edge, stuck)
+    else:
+        edge = try_edge(shield, within, samples, seed)
+        findings += model.findings + set_findings(shield, edge, stuck, bool(model.findings))
     findings += _violation_findings(shield, from_safe, explained=bool(model.findings or from_safe.infeasible.any()))
 
     notes, barriers = [], len(shield.barriers)
@@ -174,7 +182,7 @@ def _check_setup(shield: Shield, step_check: bool) -> tuple[Shield, list[Finding
     return shield, findings
 
 
-def _start_findings(shield: Shield, experience: Experience, safe_reset: bool) -> list[Finding]:
+def _start_findings(shield: ModelShield, experience: Experience, safe_reset: bool) -> list[Finding]:
     starts, safe = experience.starts, experience.safe_starts
     rare = len(starts) > STARTS
     if safe.all() or (safe_reset and not rare):
@@ -184,7 +192,8 @@ def _start_findings(shield: Shield, experience: Experience, safe_reset: bool) ->
         f"{(~safe).sum():,} of {len(safe):,} starts are unsafe, such as {show_state(shield.system.states, state)}."
     )
     if (shield.system.evaluator(shield.barriers)(state) >= 0).all():
-        problem += " Every barrier holds there, but one is being approached faster than its chain_gains allow."
+        cause = "faster than its chain_gains allow" if isinstance(shield, Shield) else "too fast to be avoided"
+        problem += f" Every barrier holds there, but one is being approached {cause}."
     if not safe.any():
         fix = "Check the barriers' signs (≥ 0 is safe) and the order of the states, or start the environment inside."
     elif rare:
@@ -196,7 +205,7 @@ def _start_findings(shield: Shield, experience: Experience, safe_reset: bool) ->
     return [Finding("starts", problem, fix, state.tolist())]
 
 
-def _violation_findings(shield: Shield, steps: Steps, explained: bool) -> list[Finding]:
+def _violation_findings(shield: ModelShield, steps: Steps, explained: bool) -> list[Finding]:
     """Report steps from a safe state that broke a barrier, and those that only the environment objected to."""
     findings, unseen = [], steps.costly & ~steps.violation
     cause = (

@@ -8,7 +8,7 @@ import itertools
 import numpy as np
 
 from safe_shield.envs.checking.rollouts import Array, Steps
-from safe_shield.model import ControlAffineSystem
+from safe_shield.model import ControlAffineSystem, System
 
 LEAVES = 0.15  # A guess is named if it leaves at most this share of the error.
 NOTICEABLE = 0.02  # A factor this near to 1, or an offset this small beside the actions, is not named.
@@ -23,9 +23,9 @@ def motion_scale(steps: Steps) -> Array:
     return np.where(scale > 0, scale, scale.max() or 1.0)
 
 
-def likely_cause(system: ControlAffineSystem, steps: Steps, dt: float) -> str | None:
+def likely_cause(system: System, steps: Steps, dt: float) -> str | None:
     """Return how to mend the one slip that explains nearly all of the model's error, if there is one."""
-    if len(steps.before) < FEWEST_STEPS:
+    if len(steps.before) < FEWEST_STEPS or not isinstance(system, ControlAffineSystem):
         return None
     fit = _Fit(system, steps, dt)
     guesses = [*_delays(fit, steps), *_rescalings(fit), *_swaps(fit)]

@@ -108,6 +108,7 @@ class _Walk:
 def sample_edge(subject: Subject, steps: Steps, region: Sequence[sympy.Expr], count: int, seed: int) -> Edge:
     """Ask the shield for an action at about `count` states on the edge, in and around the range that `steps` cover."""
     seen = np.vstack([steps.before, steps.after])
+    assert isinstance(subject.shield, Shield)
     walk = _Walk(subject.shield, seen[np.isfinite(seen).all(axis=1)], region, np.random.default_rng(seed))
     unmet, parts = np.ones(len(subject.shield.barriers), bool), []
     for widening in WIDENINGS:
@@ -171,6 +172,7 @@ def limit_findings(subject: Subject, edge: Edge, visited: Array) -> list[Finding
 def _remedies(subject: Subject, failing: Array, barriers: list[int]) -> str:
     """Say how to reshape the safe set, and which other changes were seen to cure the failing states."""
     shield, binding = subject.shield, subject.binding()
+    assert isinstance(shield, Shield)
     system, actuator = shield.system, binding.actuator
 
     def cured(changed: Binding) -> bool:

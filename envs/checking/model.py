@@ -12,6 +12,7 @@ from safe_shield.envs.checking.rollouts import Array, Steps, Subject, explore
 from safe_shield.filters import Shield
 from safe_shield.filters.qp.bound import Binding, BoundShield
 from safe_shield.filters.qp.kernel.observe import UNEXPLAINED
+from safe_shield.filters.reachability.shield import unrestricted
 from safe_shield.model.structure import kinematic_rows
 from safe_shield.model.system import INTEGRATORS
 
@@ -28,12 +29,12 @@ class Predictor:
     """The shield's own prediction of recorded steps, under any integrator and disturbance."""
 
     def __init__(self, subject: Subject, steps: Steps, integrator: str, disturbance: Array) -> None:
-        system = subject.shield.system.replace(integrator=integrator, disturbance=disturbance)
+        system: Any = subject.shield.system.replace(integrator=integrator, disturbance=disturbance)
         # A barrier that can never bind leaves each recorded action as it is. Its slope only has to meet the inputs.
         distant = sympy.Add(10**60, *(state / math.sqrt(i + 2) for i, state in enumerate(system.state_symbols)))
-        binding = subject.binding()._replace(
-            shield=Shield(system, [distant], relative_degree=1), step_check=False, table=None
-        )
+        is_qp = isinstance(subject.shield, Shield)
+        idle: Any = Shield(system, [distant], relative_degree=1) if is_qp else unrestricted(system, subject.dt)
+        binding = subject.binding()._replace(shield=idle, step_check=False, table=None)
         self._steps, self._bound = steps, _loaded(binding, steps)
 
     def motion(self, dt: float) -> Array:
@@ -105,8 +106,10 @@ def check_model(subject: Subject, steps: Steps, seed: int) -> ModelCheck:
         finding = Finding("model", problem, cause, steps.before[row].tolist())
         return ModelCheck(largest, int(beyond.sum()), bound, {}, [finding])
 
-    repaired, settled = _repair(subject, integrator, dt, bound, count, seed)
-    bound = repaired.shield.system.disturbance
+    repaired, settled = None, True
+    if isinstance(subject.shield, Shield):  # A safe set would have to be solved anew for each rerun.
+        repaired, settled = _repair(subject, integrator, dt, bound, count, seed)
+        bound = repaired.shield.system.disturbance
     now = {"integrator": system.integrator, "dt": subject.dt, "disturbance": system.disturbance.tolist()}
     then = {"integrator": integrator, "dt": dt, "disturbance": bound.tolist()}
     suggestion = {key: value for key, value in then.items() if value != now[key]}

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.filters import Shield
+from safe_shield.filters import ModelShield, Shield
 from safe_shield.filters.actions import random_action
 from safe_shield.filters.qp.bound import Binding
 from safe_shield.wrappers import ShieldWrapper
@@ -24,7 +24,7 @@ class Subject:
     """An environment without a shield around it, and the shield that is meant for it."""
 
     env: gym.Env[Any, Any]
-    shield: Shield
+    shield: ModelShield
     state_fn: StateFn | None
     dt: float
     actions: Any = None
@@ -38,8 +38,13 @@ class Subject:
         """Return what that wrapper filters with, the action space's limits included."""
         return self.wrapped(False)._ledger.bound.binding  # type: ignore[attr-defined]
 
+    def holds(self, states: Array) -> Any:
+        """Return where the shield should keep the state safe. On a grid, it may dip into the buffer around the set."""
+        return self.shield.margin(states) >= (0 if isinstance(self.shield, Shield) else -self.shield.findings.buffer)
+
     def remodelled(self, integrator: str, dt: float, disturbance: Array) -> Self:
         """Return the same environment under a shield whose model is declared otherwise."""
+        assert isinstance(self.shield, Shield)
         system = self.shield.system.replace(integrator=integrator, disturbance=disturbance)
         return dataclasses.replace(self, shield=self.shield.replace(system=system), dt=dt)
 
@@ -89,7 +94,7 @@ def explore(subject: Subject, count: int, seed: int) -> Experience:
             infeasible = result["status"] == "infeasible"
             rows.append((before, result["action"], after, infeasible, result["violation"], costly, bool(terminated)))
             # The model need not hold outside the safe set, so an episode that leaves it is over.
-            left = safe.any() and not subject.shield.margin(after) >= 0
+            left = safe.any() and not subject.holds(after)
             if terminated or truncated or left or not np.isfinite(after).all():
                 break
     return Experience(starts, safe, Steps(*map(np.array, zip(*rows, strict=True))))

@@ -20,7 +20,7 @@ REGION_HELP = "Sample the edge only where this expression is ≥ 0. Repeat it fo
 def command(
     config: ConfigArgument,
     steps: Annotated[int, typer.Option(help="How many steps to compare with the model.")] = 2000,
-    samples: Annotated[int, typer.Option(help="For the QP: how many states on the safe set's edge to try.")] = 2000,
+    samples: Annotated[int, typer.Option(help="For a model: how many states on the safe set's edge to try.")] = 2000,
     region: Annotated[list[str] | None, typer.Option(help=REGION_HELP)] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,

@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from safe_shield.cli.common import ConfigArgument, JsonOption, print_json, print_table, say
+from safe_shield.cli.common import ConfigArgument, JsonOption, print_json, print_table, read_numbers, say
+from safe_shield.cli.design_grid import design_on_grid
 from safe_shield.cli.verify import SET_HELP, limit_notes, reach_text
+from safe_shield.config.schema import REACHABILITY, Config, load_config
+from safe_shield.core.arrays import require_choice
 from safe_shield.core.files import output_folder
 from safe_shield.errors import InputError
 
@@ -17,8 +20,9 @@ if TYPE_CHECKING:
 
 
 def command(
+    context: typer.Context,
     config: ConfigArgument,
-    out: Annotated[Path, typer.Option(help="The folder for the config, certificate and picture.")] = Path("design"),
+    out: Annotated[Path, typer.Option(help="The folder for the config, its data and a picture.")] = Path("design"),
     safe_set: Annotated[list[str] | None, typer.Option(help=f"Where the state is safe: {SET_HELP}")] = None,
     region: Annotated[list[str] | None, typer.Option(help=f"The bounded set where V must fall: {SET_HELP}")] = None,
     degree: Annotated[
@@ -31,22 +35,49 @@ def command(
     solver: Annotated[str | None, typer.Option(help="One of cvxpy's SDP solvers. The default is Clarabel.")] = None,
     max_size: Annotated[int | None, typer.Option(help="The most rows of a Gram matrix. The default is 100.")] = None,
     as_json: JsonOption = False,
+    method: Annotated[str | None, typer.Option(help="sos, or grid. The default suits the config's kind.")] = None,
+    low: Annotated[str | None, typer.Option(metavar="X1,X2,...", help="For grid: the box's lower corner.")] = None,
+    high: Annotated[str | None, typer.Option(metavar="X1,X2,...", help="Its upper corner.")] = None,
+    points: Annotated[str | None, typer.Option(metavar="N1,N2,...", help="Points along every state, or each.")] = None,
+    periodic: Annotated[list[str] | None, typer.Option(metavar="STATE", help="A state that wraps around.")] = None,
+    outside: Annotated[str | None, typer.Option(help="Beyond the box is unsafe (the default), or safe.")] = None,
+    max_memory: Annotated[float | None, typer.Option(help="Gigabytes for the grid. The default is 2.")] = None,
+    plane: Annotated[list[str] | None, typer.Option(metavar="STATE", help="A state to draw. Give two.")] = None,
 ) -> None:
-    """Design b and V for a polynomial system, with an exact certificate. Ctrl-C keeps the best pair so far.
+    """Design a shield from a model and its limits.
 
-    It takes only a shield of the kind "qp".
+    --method sos finds b and V for a polynomial system, with an exact certificate. Ctrl-C keeps the best pair so far.
+    --method grid computes the largest safe set, for any system of up to about five states.
     """
-    from safe_shield.config.schema import load_config
+    loaded = load_config(config)
+    for_sos: dict[str, Any] = {"region": region, "degree": degree, "rate": rate, "strict": strict, "rounds": rounds}
+    for_sos |= {"time_limit": time_limit, "solver": solver, "max_size": max_size}
+    for_grid: dict[str, Any] = {"low": low, "high": high, "points": points, "periodic": periodic, "outside": outside}
+    for_grid |= {"max_memory": max_memory, "plane": plane}
+    usual = "grid" if loaded.kind == REACHABILITY else "sos"
+    on_grid = require_choice(method or usual, ("sos", "grid"), "--method") == "grid"
+    for name in _given(for_sos if on_grid else for_grid):
+        raise InputError(f"--{name.replace('_', '-')} is for --method {'sos' if on_grid else 'grid'}.")
+    if not on_grid:
+        _design_pair(loaded, out, _given(for_sos | {"safe_set": safe_set}), as_json)
+        return
+    given = _given(for_grid | {"barriers": safe_set, "plane": None})
+    given |= {name: read_numbers(given[name], f"--{name}") for name in ("low", "high", "points") if name in given}
+    design_on_grid(context, loaded, out, given, plane, as_json)
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _design_pair(loaded: Config, out: Path, given: dict[str, Any], as_json: bool) -> None:
     from safe_shield.sos import DesignError, design
     from safe_shield.sos.settings import design_table
     from safe_shield.sos.synthesis.export import FILES
 
-    loaded = load_config(config)
-    loaded.require_qp("design")
-    settings = design_table(loaded).arguments()
-    given: dict[str, Any] = {"safe_set": safe_set, "region": region, "rate": rate, "strict": strict, "rounds": rounds}
-    given |= {"time_limit": time_limit, "solver": solver, "max_size": max_size}
-    settings |= {name: value for name, value in given.items() if value is not None}
+    loaded.require_qp("design --method sos", "--method grid takes any config with a [system].")
+    degree = given.pop("degree", None)
+    settings = design_table(loaded).arguments() | given
     if degree:
         settings["degrees"] = settings.get("degrees", {}) | dict(map(_degree, degree))
     for name in ("safe_set", "region"):

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from safe_shield.cli.common import JsonOption, print_json, say
-from safe_shield.config.schema import FORMAT_VERSION, LOOKAHEAD, QP, bundled_configs, load_config
+from safe_shield.config.schema import FORMAT_VERSION, LOOKAHEAD, QP, REACHABILITY, bundled_configs, load_config
 from safe_shield.core.arrays import require_choice
 from safe_shield.core.files import write_all
 from safe_shield.errors import InputError
@@ -95,7 +95,38 @@ id = "CartPole-v1"
 safe_reset = true  # Draw again until the backup can get home from the start.
 on_infeasible = "warn"  # When every action that is tried fails: "warn", "raise" or "ignore".
 """
-TEMPLATES = {QP: TEMPLATE, LOOKAHEAD: LOOKAHEAD_TEMPLATE}
+REACHABILITY_TEMPLATE = f"""\
+# A cart between two walls, with plain limits. Replace it with your own system of up to about five states, and run
+# `safe-shield check` on this file after each change. `safe-shield design` saves the safe set, and draws it.
+format_version = {FORMAT_VERSION}
+
+[system]
+states = ["position", "velocity"]
+inputs = ["force"]
+dynamics = ["velocity", "force - 0.1*velocity"]  # The rate of each state. The inputs may appear in any way.
+input_low = -1
+input_high = 1
+
+[shield]
+kind = "reachability"
+barriers = ["abs(position) <= 2"]  # What must always hold. The shield works out how early to brake.
+# The grid's box: a little wider than the safe set can be. Leaving it counts as unsafe.
+low = [-2.2, -3.5]
+high = [2.2, 3.5]
+points = 201  # Along each state. An angle that wraps around goes in a list `periodic`.
+
+# This table simulates the system above. For a Gymnasium environment, keep only dt, and add its id.
+[env]
+dt = 0.05
+max_episode_steps = 200
+start_low = [-1.5, -0.5]
+start_high = [1.5, 0.5]
+reward = "-(position - 1)^2 - 0.01*force^2"  # Per unit of time.
+
+[wrapper]
+safe_reset = true  # Draw again until the start is in the safe set.
+"""
+TEMPLATES = {QP: TEMPLATE, REACHABILITY: REACHABILITY_TEMPLATE, LOOKAHEAD: LOOKAHEAD_TEMPLATE}
 
 
 def command(
@@ -105,7 +136,7 @@ def command(
     ] = None,
     as_json: JsonOption = False,
     kind: Annotated[
-        str | None, typer.Option(help="qp (the default) if you have formulas, or lookahead if only a simulator.")
+        str | None, typer.Option(help="qp (the default), reachability for plain limits, or lookahead with no model.")
     ] = None,
 ) -> None:
     """Write a commented config that runs, to edit into your own."""

@@ -2,11 +2,12 @@
 
 import contextlib
 import importlib.resources
+import json
 import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import pydantic
 
@@ -16,12 +17,13 @@ from safe_shield.core.arrays import require_positive
 from safe_shield.core.limits import MAX_FILE_BYTES
 from safe_shield.core.names import NAME, folded, quoted, suggestion
 from safe_shield.errors import InputError
-from safe_shield.model.system import ControlAffineSystem
+from safe_shield.model.system import ControlAffineSystem, System
 
 FORMAT_VERSION = 1
-QP, LOOKAHEAD = "qp", "lookahead"
+QP, LOOKAHEAD, REACHABILITY = "qp", "lookahead", "reachability"
 Formula = str | int | float
 Numbers = float | list[float] | dict[str, float]
+AnySystem = TypeVar("AnySystem", bound=System)
 OnInfeasible = Literal["warn", "raise", "ignore"]
 
 
@@ -139,12 +141,15 @@ class Config(Table):
         if self.kind != QP:
             raise InputError(f'{self.source}: shield.kind: {user} takes only "{QP}", not {quoted(self.kind)}. {fix}')
 
-    def build_system(self) -> ControlAffineSystem:
-        """Return the system of the table [system]."""
+    def build_system(self, kind: type[AnySystem] = ControlAffineSystem) -> AnySystem:  # type: ignore[assignment]
+        """Return the system of the table [system]. Asked for a `System`, it gives an affine one if it can."""
         if self.system is None:
             raise InputError(f"{self.source}: system: missing. Add the table [system].")
         with self.located("system"):
-            return ControlAffineSystem(**self.system.arguments())
+            if kind is System:
+                with contextlib.suppress(InputError):
+                    return ControlAffineSystem(**self.system.arguments())  # type: ignore[return-value]
+            return kind(**self.system.arguments())
 
 
 class OtherConfig(Config):
@@ -222,8 +227,8 @@ def _checked(data: Mapping[str, Any], source: str, path: Path | None) -> Config:
     is_qp = folded(parse_table(_Kind, data, "", source).shield.kind) == QP
     config = parse_table(Config if is_qp else OtherConfig, data, "", source)
     config._source, config._path = source, path
-    if config.kind == LOOKAHEAD:
-        _embed_saved_shield(config)
+    if config.kind in (LOOKAHEAD, REACHABILITY):
+        _find_saved_shield(config)
     if config.system is not None:
         _refuse_stray_keys(config)
     with config.located("wrapper"):  # The wrapper checks these too, but it does not know the file.
@@ -233,8 +238,8 @@ def _checked(data: Mapping[str, Any], source: str, path: Path | None) -> Config:
     return config
 
 
-def _embed_saved_shield(config: Config) -> None:
-    """Read [shield] `file`, beside the config, into `stored`. A run folder or a worker then has the shield whole."""
+def _find_saved_shield(config: Config) -> None:
+    """Find [shield] `file` beside the config. A look-ahead's is read into `stored`, so that copies have it whole."""
     table = (config.shield and config.shield.model_extra) or {}
     for key in [key for key in table if folded(key) in ("file", "stored") and folded(key) not in table]:
         table[folded(key)] = table.pop(key)
@@ -242,9 +247,12 @@ def _embed_saved_shield(config: Config) -> None:
         raise InputError(f"{config.source}: shield.file: `stored` holds a saved shield already. Keep one of the two.")
     if isinstance(name := table.get("file"), str) and "stored" not in table:
         path = (config.path.parent if config.path else Path()) / os.path.expanduser(name)
+        if config.kind == REACHABILITY:
+            table["file"] = os.path.abspath(path)
+            return
         try:
             with path.open("rb") as file:
-                table["stored"] = file.read(MAX_FILE_BYTES + 1).decode("utf-8-sig", "replace")
+                table["stored"] = (data := file.read(MAX_FILE_BYTES + 1)).decode(json.detect_encoding(data), "replace")
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or "Not a path"
             raise InputError(
@@ -277,6 +285,7 @@ def dump_config(config: Config | Mapping[str, Any]) -> str:
     import tomli_w
 
     tables = {key: value for key, value in plain(config).items() if value}
-    if "stored" in tables.get("shield", {}):  # That is the file's content, so the file is no longer needed.
+    # A copy must not need the file. `stored` is its content, and a safe set follows from the other keys.
+    if "stored" in tables.get("shield", {}) or (isinstance(config, Config) and config.kind == REACHABILITY):
         tables["shield"].pop("file", None)
     return tomli_w.dumps({"format_version": FORMAT_VERSION} | tables)

@@ -1,4 +1,4 @@
-"""Safety filters: the protocol that the wrappers know, and `Shield`, the QP with its held-step check."""
+"""Safety filters: the protocol that the wrappers know, and the shields that follow it."""
 
 from safe_shield.filters.guards import Guards
 from safe_shield.filters.kinds import load_filter, register_filter
@@ -8,7 +8,11 @@ from safe_shield.filters.qp.data import QPData
 from safe_shield.filters.qp.kernel.records import EQUILIBRIA, REGIONS, STATUSES
 from safe_shield.filters.qp.methods import METHODS
 from safe_shield.filters.qp.shield import Shield
+from safe_shield.filters.reachability import ReachabilityShield
 from safe_shield.filters.result import FilterResult
+
+ModelShield = Shield | ReachabilityShield
+"""The shields that have a `system`, `barriers` as formulas and a `margin`."""
 
 __all__ = [
     "EQUILIBRIA",
@@ -21,6 +25,7 @@ __all__ = [
     "LookaheadShield",
     "Plant",
     "QPData",
+    "ReachabilityShield",
     "SafetyFilter",
     "Shield",
     "Simulator",

@@ -121,6 +121,13 @@ def read_table(space: Any, table: Any, inputs: tuple[str, ...]) -> NDArray[np.fl
     return rows
 
 
+def table_for(shield: Any, space: Any, given: Any) -> NDArray[np.float64] | None:
+    """Return the table that was `given`, or else for a discrete space the shield's own `actions`, if it has any."""
+    if given is None and isinstance(space, DISCRETE):
+        given = getattr(shield, "actions", None)
+    return None if given is None else read_table(space, given, tuple(getattr(shield, "inputs", ())))
+
+
 def table_advice(space: Any, inputs: tuple[str, ...]) -> str:
     """Return the sentence that shows a right table for a discrete space."""
     count, width = Choices(space).count, len(inputs) or 1

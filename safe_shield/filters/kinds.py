@@ -2,14 +2,19 @@
 
 from collections.abc import Callable
 
-from safe_shield.config.schema import LOOKAHEAD, QP, Config, ConfigLike, load_config
+from safe_shield.config.schema import LOOKAHEAD, QP, REACHABILITY, Config, ConfigLike, load_config
 from safe_shield.core.names import folded, quoted, suggestion
 from safe_shield.errors import InputError
 from safe_shield.filters.lookahead import config as lookahead
 from safe_shield.filters.protocol import SafetyFilter, checked_filter
 from safe_shield.filters.qp.shield import Shield
+from safe_shield.filters.reachability import config as reachability
 
-_BUILT_IN: dict[str, Callable[[Config], SafetyFilter]] = {QP: Shield.from_config, LOOKAHEAD: lookahead.from_config}
+_BUILT_IN: dict[str, Callable[[Config], SafetyFilter]] = {
+    QP: Shield.from_config,
+    LOOKAHEAD: lookahead.from_config,
+    REACHABILITY: reachability.from_config,
+}
 _REGISTERED: dict[str, Callable[..., SafetyFilter]] = {}
 
 

@@ -110,6 +110,7 @@ class SafetyFilter(Protocol):
     Attributes:
         states: The names of the state that the wrapper reads for it. Without any, `states` arrays have no columns.
         inputs: The names of the entries of an action, or of a row of the table `actions`.
+        actions: The table of discrete actions for a wrapper that is given none.
         extras: The extras, numbers or flags, that a training's log and an evaluation sum up.
     """
 

@@ -1,6 +1,6 @@
-"""The control-affine system, its formulas and their compilation."""
+"""Systems, their formulas and their compilation."""
 
 from safe_shield.model.formulas.expressions import BARRIER
-from safe_shield.model.system import ControlAffineSystem
+from safe_shield.model.system import ControlAffineSystem, System
 
-__all__ = ["BARRIER", "ControlAffineSystem"]
+__all__ = ["BARRIER", "ControlAffineSystem", "System"]

@@ -7,16 +7,13 @@ import sympy
 from numpy.typing import NDArray
 
 from safe_shield.model.formulas.kinks import gradient
-from safe_shield.model.system import ControlAffineSystem
+from safe_shield.model.system import System
 
 
-def kinematic_rows(system: ControlAffineSystem) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def kinematic_rows(system: System) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Return the state that is each state's rate (or −1), and an order in which each state follows that source."""
     index = {state: i for i, state in enumerate(system.state_symbols)}
-    source = [
-        index[rate] if rate in index and index[rate] != i and all(entry == 0 for entry in row) else -1
-        for i, (rate, row) in enumerate(zip(system.drift, system.gain, strict=True))
-    ]
+    source = [index[rate] if index.get(rate, i) != i else -1 for i, rate in enumerate(system.dynamics.rates)]
     order = [i for i, origin in enumerate(source) if origin < 0]
     while len(order) < len(source):
         waiting = [i for i in range(len(source)) if i not in order]
@@ -27,15 +24,12 @@ def kinematic_rows(system: ControlAffineSystem) -> tuple[NDArray[np.int64], NDAr
     return np.array(source, dtype=np.int64), np.array(order, dtype=np.int64)
 
 
-def steerable_states(system: ControlAffineSystem) -> NDArray[np.bool_]:
+def steerable_states(system: System) -> NDArray[np.bool_]:
     """Return which states the inputs can affect, directly or through other states."""
     reached: set[sympy.Symbol] = set()
+    used = dict(zip(system.state_symbols, (rate.free_symbols for rate in system.dynamics.rates), strict=True))
     while True:
-        following = {
-            state
-            for state, rate, row in zip(system.state_symbols, system.drift, system.gain, strict=True)
-            if any(entry != 0 for entry in row) or rate.free_symbols & reached
-        }
+        following = {state for state, symbols in used.items() if symbols & reached.union(system.input_symbols)}
         if following == reached:
             return np.array([state in reached for state in system.state_symbols])
         reached = following
@@ -43,5 +37,6 @@ def steerable_states(system: ControlAffineSystem) -> NDArray[np.bool_]:
 
 def has_circle(barriers: Sequence[sympy.Expr], symbols: Sequence[sympy.Symbol]) -> bool:
     """Return whether some barrier is curved alike in both states, as a circle is."""
-    bends = ([gradient(gradient(barrier, [x])[0], [x])[0] for x in symbols] for barrier in barriers)
+    radicands = [power.base for barrier in barriers for power in barrier.atoms(sympy.Pow) if power.exp == sympy.S.Half]
+    bends = ([gradient(gradient(each, [x])[0], [x])[0] for x in symbols] for each in [*barriers, *radicands])
     return len(symbols) == 2 and any(across == up != 0 for across, up in bends)

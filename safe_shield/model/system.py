@@ -1,18 +1,19 @@
-"""The control-affine system ẋ = f(x) + g(x)u + d."""
+"""Models of an environment: ẋ = F(x, u) + d in general, and the control-affine kind."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
-from safe_shield.core.arrays import per_name, require_choice
+from safe_shield.core.arrays import as_points, per_name, require_choice
 from safe_shield.core.limits import MAX_INPUTS, MAX_NAME_LENGTH, MAX_PARAMETERS, MAX_STATES
 from safe_shield.core.names import NAME, canonical, listed, quoted
 from safe_shield.errors import InputError
+from safe_shield.model.callables import Callables, Function
 from safe_shield.model.codegen.compiled import Evaluator
-from safe_shield.model.dynamics import Callables, Dynamics, Formulas
+from safe_shield.model.dynamics import Dynamics, Formulas, Rates
 from safe_shield.model.formulas.expressions import Expression, Parser
 
 INTEGRATORS = ("rk4", "euler", "semi-implicit")
@@ -28,13 +29,13 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | np.ndarray | sympy.MatrixBase) else [value]
 
 
-class ControlAffineSystem:
-    """A model of the environment.
+class System:
+    """A model of the environment, ẋ = F(x, u) + d.
 
     Args:
         states: The names of the n states.
         inputs: The names of the m inputs.
-        dynamics: ẋ, one expression for each state, affine in the inputs. f and g are derived.
+        dynamics: ẋ, one expression for each state.
         parameters: Named numbers, or expressions of the states and of earlier parameters.
         input_low: The lower input limits: one number, one for each input, or a table by name.
         input_high: The upper input limits.
@@ -43,12 +44,12 @@ class ControlAffineSystem:
         disturbance: Bounds D with |dᵢ| ≤ Dᵢ on what the model leaves out of ẋ, in the same forms as the limits.
 
     Example:
-        >>> system = ControlAffineSystem(["p", "v"], ["u"], ["v", "-p + 2*u"])
-        >>> system.f([1, 3]).tolist(), system.g([1, 3]).tolist()
-        ([3.0, -1.0], [[0.0], [2.0]])
+        >>> System(["x", "heading"], ["steer"], ["cos(heading)", "tan(steer)"]).rate([0, 0], [0]).tolist()
+        [1.0, 0.0]
     """
 
     dynamics: Dynamics
+    _formulas: ClassVar[type[Rates]] = Rates
 
     def __init__(
         self,
@@ -68,28 +69,27 @@ class ControlAffineSystem:
             raise InputError(f"dynamics: got {len(texts)} expression(s). Give one for each of {listed(self.states)}.")
         names = self.names | dict(zip(self.inputs, self.input_symbols, strict=True))
         rates = Parser(names, lambda _, hint: f"{hint} {self._known(inputs=True)}").parse_list(texts, "dynamics")
-        self.dynamics = Formulas(self.state_symbols, self.input_symbols, rates)
+        self.dynamics = self._formulas(self.state_symbols, self.input_symbols, rates)
 
     @classmethod
-    def from_callables(
+    def from_function(
         cls,
         states: Sequence[str],
         inputs: Sequence[str],
-        f: Callable[[NDArray[np.float64]], ArrayLike],
-        g: Callable[[NDArray[np.float64]], ArrayLike],
+        rate: Callable[[NDArray[np.float64], NDArray[np.float64]], ArrayLike],
         *,
         parameters: Mapping[str, Expression] | None = None,
         input_low: PerName = None,
         input_high: PerName = None,
         integrator: str = "rk4",
         disturbance: PerName = None,
-    ) -> Self:
-        """Build a system from functions of one state: `f` returns shape (n,) and `g` shape (n, m)."""
-        if not (callable(f) and callable(g)):
-            raise InputError("f and g must be functions of the state. For formulas, use ControlAffineSystem(...).")
-        system = cls.__new__(cls)
+    ) -> "System":
+        """Build a `System` from `rate(x, u)`, which returns ẋ for one state and one input."""
+        if not callable(rate):
+            raise InputError("rate must be a function of the state and the input. For formulas, use System(...).")
+        system = object.__new__(System)
         system._declare(states, inputs, parameters, input_low, input_high, integrator, disturbance)
-        system.dynamics = Callables(system.state_symbols, system.input_symbols, f, g)
+        system.dynamics = Function(system.state_symbols, system.input_symbols, rate)
         return system
 
     def _declare(
@@ -162,7 +162,67 @@ class ControlAffineSystem:
     @property
     def is_symbolic(self) -> bool:
         """Whether the dynamics are formulas."""
-        return isinstance(self.dynamics, Formulas)
+        return isinstance(self.dynamics, Rates)
+
+    def rate(self, x: ArrayLike, u: ArrayLike) -> NDArray[np.float64]:
+        """Return ẋ without the disturbance: shape (n,), or (N, n) if the states or the inputs are a batch."""
+        states, inputs = as_points(x, len(self.states), "state"), as_points(u, len(self.inputs), "input")
+        if states.ndim == inputs.ndim == 2 and len(states) != len(inputs):
+            raise InputError(f"got {len(states)} states and {len(inputs)} inputs. Give one input, or one a state.")
+        batch = max(states.shape[:-1], inputs.shape[:-1], key=len)
+        parts = [np.broadcast_to(part, (*batch, part.shape[-1])) for part in (states, inputs)]
+        return self.dynamics.rate(np.concatenate(parts, axis=-1))
+
+    def parse(self, expression: Expression, where: str = "expression", *, inequality: bool = False) -> sympy.Expr:
+        """Read an expression of the states and parameters. `where` names it in errors."""
+        return Parser(self.names, self._explain).parse(expression, where, inequality=inequality)
+
+    def parse_list(self, expressions: Any, where: str, *, inequality: bool = False) -> list[sympy.Expr]:
+        """Read one expression or a list of them, within the limits on their number and their total size."""
+        return Parser(self.names, self._explain).parse_list(as_list(expressions), where, inequality=inequality)
+
+    def evaluator(self, expressions: Sequence[Expression]) -> Evaluator:
+        """Compile k expressions into a function from states of shape (n,) or (N, n) to values (k,) or (N, k)."""
+        parsed = [value if isinstance(value, sympy.Expr) else self.parse(value) for value in as_list(expressions)]
+        own = set(self.state_symbols)
+        return Evaluator(self.state_symbols, [e if e.free_symbols <= own else self.parse(e) for e in parsed])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(states={list(self.states)}, inputs={list(self.inputs)})"
+
+
+class ControlAffineSystem(System):
+    """A `System` whose dynamics are affine in the inputs, ẋ = f(x) + g(x)u + d, as `Shield` needs. f and g are derived.
+
+    Example:
+        >>> system = ControlAffineSystem(["p", "v"], ["u"], ["v", "-p + 2*u"])
+        >>> system.f([1, 3]).tolist(), system.g([1, 3]).tolist()
+        ([3.0, -1.0], [[0.0], [2.0]])
+    """
+
+    _formulas: ClassVar[type[Rates]] = Formulas
+
+    @classmethod
+    def from_callables(
+        cls,
+        states: Sequence[str],
+        inputs: Sequence[str],
+        f: Callable[[NDArray[np.float64]], ArrayLike],
+        g: Callable[[NDArray[np.float64]], ArrayLike],
+        *,
+        parameters: Mapping[str, Expression] | None = None,
+        input_low: PerName = None,
+        input_high: PerName = None,
+        integrator: str = "rk4",
+        disturbance: PerName = None,
+    ) -> Self:
+        """Build a system from functions of one state: `f` returns shape (n,) and `g` shape (n, m)."""
+        if not (callable(f) and callable(g)):
+            raise InputError("f and g must be functions of the state. For formulas, use ControlAffineSystem(...).")
+        system = cls.__new__(cls)
+        system._declare(states, inputs, parameters, input_low, input_high, integrator, disturbance)
+        system.dynamics = Callables(system.state_symbols, system.input_symbols, f, g)
+        return system
 
     @property
     def drift(self) -> tuple[sympy.Expr, ...]:
@@ -181,23 +241,6 @@ class ControlAffineSystem:
     def g(self, x: ArrayLike) -> NDArray[np.float64]:
         """Return the input matrix: shape (n, m), or (N, n, m) for a batch."""
         return self.dynamics.fields(x)[1]
-
-    def parse(self, expression: Expression, where: str = "expression", *, inequality: bool = False) -> sympy.Expr:
-        """Read an expression of the states and parameters. `where` names it in errors."""
-        return Parser(self.names, self._explain).parse(expression, where, inequality=inequality)
-
-    def parse_list(self, expressions: Any, where: str, *, inequality: bool = False) -> list[sympy.Expr]:
-        """Read one expression or a list of them, within the limits on their number and their total size."""
-        return Parser(self.names, self._explain).parse_list(as_list(expressions), where, inequality=inequality)
-
-    def evaluator(self, expressions: Sequence[Expression]) -> Evaluator:
-        """Compile k expressions into a function from states of shape (n,) or (N, n) to values (k,) or (N, k)."""
-        parsed = [value if isinstance(value, sympy.Expr) else self.parse(value) for value in as_list(expressions)]
-        own = set(self.state_symbols)
-        return Evaluator(self.state_symbols, [e if e.free_symbols <= own else self.parse(e) for e in parsed])
-
-    def __repr__(self) -> str:
-        return f"ControlAffineSystem(states={list(self.states)}, inputs={list(self.inputs)})"
 
 
 def check_limits(low: NDArray[np.float64], high: NDArray[np.float64], names: Sequence[str], where: str) -> None:

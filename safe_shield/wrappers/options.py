@@ -11,7 +11,7 @@ import numpy as np
 from safe_shield.config.schema import OnInfeasible
 from safe_shield.core.arrays import require_bool, require_choice, require_positive
 from safe_shield.errors import InputError, ShieldWarning
-from safe_shield.filters.actions import DISCRETE, read_table
+from safe_shield.filters.actions import DISCRETE, table_for
 from safe_shield.filters.ledger import Ledger
 from safe_shield.filters.protocol import Plant, SafetyFilter, Site, checked_filter, declared
 from safe_shield.wrappers.passthrough import Forwarding
@@ -80,8 +80,7 @@ class Shielded(Forwarding):
                 inspect.signature(shield.bind).bind_partial(**{name: None})
             except TypeError:
                 raise InputError(f"{name}: {type(shield).__name__} has no such option. Leave it out.") from None
-        if options.actions is not None:
-            plant["table"] = read_table(facts.action_space, options.actions, declared(shield, "inputs"))
+        plant["table"] = table_for(shield, facts.action_space, options.actions)
         environments = Plant(action_space=facts.action_space, dt=self._step_of(facts), **plant)
         bound = shield.bind(environments, **chosen)
         self._ledger = getattr(bound, "ledger_type", Ledger)(bound, environments, options.on_infeasible)

@@ -162,7 +162,7 @@ class Guard:
         self._covered = self._passes(plan)
         self._stored = plan.steps.copy() if plan.arrived else collections.deque()
         self._check_noise()
-        self._started, rollouts.count = True, 0
+        self._started, self._state, rollouts.count = True, self._save(), 0
         return self._covered and not broken(self.barrier, {})
 
     def _try_own_simulator(self, action: Any) -> None:

@@ -10,8 +10,8 @@ import sympy
 from safe_shield.core.arrays import probe_points
 from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.model import ControlAffineSystem
+from safe_shield.model.callables import Callables
 from safe_shield.model.codegen.compiled import Evaluator
-from safe_shield.model.dynamics import Callables
 from safe_shield.model.formulas.hyperbolic import HYPERBOLIC
 from safe_shield.model.formulas.kinks import Magnitude, Sign, branches, gradient, least
 

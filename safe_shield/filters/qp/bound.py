@@ -14,7 +14,6 @@ from safe_shield.filters.actions import DISCRETE, table_advice
 from safe_shield.filters.protocol import BoundFilter, Plant, Rows
 from safe_shield.filters.qp.escape import Escape
 from safe_shield.filters.qp.hindrance import describe
-from safe_shield.filters.qp.kernel import KERNEL
 from safe_shield.filters.qp.kernel.records import STABILITY_RELAXED, STATUSES, Log, Request
 from safe_shield.filters.qp.ledger import KernelLedger, named
 from safe_shield.filters.qp.methods import RELAXED
@@ -22,7 +21,7 @@ from safe_shield.filters.qp.problem import SINGLE_RESOLUTION, Actuator
 from safe_shield.filters.qp.runner import KernelRunner
 from safe_shield.filters.qp.workspace import new_request
 from safe_shield.filters.result import KERNEL_FIELDS
-from safe_shield.model import ControlAffineSystem
+from safe_shield.model import System
 from safe_shield.model.system import check_limits
 from safe_shield.native.structs import allocate, layout
 
@@ -44,7 +43,7 @@ class Binding(NamedTuple):
 
 def read_binding(shield: "Shield", plant: Plant, step_check: bool, escape_deadlock: bool) -> Binding:
     """Check that `shield` fits the environments."""
-    actuator = _actuator(shield.system, plant)
+    actuator = actuator_of(shield.system, plant)
     if plant.dt is None:
         raise InputError("the environment has no attribute dt. Pass dt=..., the time for which it holds an action.")
     checked = require_bool(step_check, "step_check") and shield.method == RELAXED
@@ -58,7 +57,7 @@ def read_binding(shield: "Shield", plant: Plant, step_check: bool, escape_deadlo
     return Binding(shield, actuator, plant.dt, checked, bool(escape_deadlock), plant.action_space, plant.table)
 
 
-def _actuator(system: ControlAffineSystem, plant: Plant) -> Actuator:
+def actuator_of(system: System, plant: Plant) -> Actuator:
     """Return the limits that both the model and the action space allow, each exact in the space's precision."""
     space = plant.action_space
     if isinstance(space, DISCRETE):
@@ -147,7 +146,7 @@ class BoundShield(BoundFilter):
     def _link(self) -> None:
         self._work_address, self._request_address = self.runner.work.address, self.request.address
         addresses = self._work_address, self._request_address, self.log.address
-        self.compare = functools.partial(KERNEL.entry("observe_states", 3), *addresses)
+        self.compare = functools.partial(self.binding.shield.problem.kernel.entry("observe_states", 3), *addresses)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Build the compiled parts anew, and carry the episodes over."""
@@ -161,10 +160,13 @@ class BoundShield(BoundFilter):
 
     def refit(self, plant: Plant) -> None:
         old, resolution = self.binding, self.runner.work.model.state_resolution
-        self._compile(read_binding(old.shield, plant, old.step_check, old.escape_deadlock))
+        self._compile(self._rebound(plant))
         self.request.dt, self.runner.work.model.state_resolution = self.binding.dt, resolution
         self._escape = Escape(self.binding, self._count) if old.escape_deadlock else None
         self._link()
+
+    def _rebound(self, plant: Plant) -> Binding:
+        return read_binding(self.binding.shield, plant, self.binding.step_check, self.binding.escape_deadlock)
 
     def clear(self, rows: Any) -> None:
         """Forget the episodes of `rows`, an index or a mask."""

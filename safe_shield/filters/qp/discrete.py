@@ -9,7 +9,6 @@ from safe_shield.filters.actions import Choices, refuse_bad_nominals, shaped
 from safe_shield.filters.ledger import Mask
 from safe_shield.filters.protocol import Rows
 from safe_shield.filters.qp.bound import Binding, BoundShield
-from safe_shield.filters.qp.kernel import KERNEL
 from safe_shield.filters.qp.kernel.menu import Menu
 from safe_shield.filters.qp.ledger import KernelLedger
 from safe_shield.native.structs import allocate
@@ -48,7 +47,7 @@ class BoundTable(BoundShield):
         self._choices, size = Choices(binding.space), len(binding.table)
         shapes = {"wanted chosen": count, "passes": (count, size), "grade shortfall": size}
         self.menu = allocate(Menu, shapes, size=size, inputs=binding.table)
-        self._choose = KERNEL.entry("choose_actions", 3)
+        self._choose = binding.shield.problem.kernel.entry("choose_actions", 3)
 
     def load(self, states: NDArray[Any], nominals: NDArray[Any], rows: Rows) -> None:
         self.menu.wanted[rows] = numbers = self._choices.numbers(nominals)

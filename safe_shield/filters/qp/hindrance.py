@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield.filters.qp.kernel.records import INFEASIBLE, MAX_PIECES, Request
-from safe_shield.model import ControlAffineSystem
+from safe_shield.model import System
 
 FAST = 50  # A state that settles this many times within a step is named as the cause.
 STEPS = (1e-5, 1e-7)  # Of the finite differences. A slope that differs between the two is a jump.
@@ -20,9 +20,7 @@ class Hindrance(NamedTuple):
     fast: bool = False
 
 
-def diagnose(
-    system: ControlAffineSystem, state: NDArray[np.float64], action: NDArray[np.float64], dt: float
-) -> Hindrance:
+def diagnose(system: System, state: NDArray[np.float64], action: NDArray[np.float64], dt: float) -> Hindrance:
     """Return the likely hindrance at a state, from the time scales of the dynamics there."""
     slopes, finer = (_slopes(system, state, action, step) for step in STEPS)
     if np.isfinite(slopes).all() and np.allclose(slopes, finer, rtol=0.5, atol=0.01 / dt):
@@ -47,19 +45,19 @@ def diagnose(
 
 
 def _slopes(
-    system: ControlAffineSystem, state: NDArray[np.float64], action: NDArray[np.float64], step: float
+    system: System, state: NDArray[np.float64], action: NDArray[np.float64], step: float
 ) -> NDArray[np.float64]:
     """Return ∂ẋ/∂x, with NaN if the model is undefined beside the state."""
     moves = np.diag(step * (1 + np.abs(state)))
     with np.errstate(all="ignore"):
         try:
-            up, down = (system.f(points) + system.g(points) @ action for points in (state + moves, state - moves))
+            up, down = (system.rate(points, action) for points in (state + moves, state - moves))
         except (ArithmeticError, ValueError):
             return np.full_like(moves, np.nan)
         return (up - down).T / (2 * moves.diagonal())
 
 
-def describe(system: ControlAffineSystem, request: Request, row: int) -> tuple[str, str] | None:
+def describe(system: System, request: Request, row: int) -> tuple[str, str] | None:
     """Return what happened in a `hindered` row, as a clause, and a sentence of advice.
 
     A safe step gets None unless a fast state is the cause: an action under which the step blows up must be replaced.

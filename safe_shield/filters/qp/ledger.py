@@ -52,23 +52,15 @@ class KernelLedger(Ledger):
 
     def _shortcuts(self) -> dict[str, Callable[..., Any]]:
         """Return `filter_one` and `observe_one` as closures over views, since making a view costs as much as the QP."""
+        return {"filter_one": self._filterer(), "observe_one": self._observer()}
+
+    def _filterer(self) -> Callable[..., Any]:
         bound, shape, dtype, array = self.bound, self._shape, self._dtype, np.ndarray
-        request, runner, compare, safe_codes = bound.request, bound.runner, bound.compare, bound.safe_codes
+        request, runner = bound.request, bound.runner
         plain = not bound.binding.escape_deadlock  # Then `run` is little but the kernel's entry.
         enter, run = runner.entry(request), bound.run
-        state_in, next_state_in = request.state[0], bound.log.next_state[0]
+        state_in = request.state[0]
         nominal_in, executed = request.nominal[0].reshape(shape), request.action[0].reshape(shape).astype
-
-        def first(name: str) -> Any:
-            """Return an array's `copy`, or a memoryview, which gives Python's own numbers faster than an array."""
-            column = self._columns[name]
-            return column[0].copy if column.ndim > 1 else column.data
-
-        action, nominal, barrier = first("action"), first("nominal"), first("barrier")
-        status, intervened, correction = first("status"), first("intervened"), first("correction")
-        slack, cbf_active, region = first("slack"), first("cbf_active"), first("region")
-        lyapunov, clf_active, lyapunov_rose = first("lyapunov"), first("clf_active"), first("lyapunov_rose")
-        violation, equilibrium, model_error = first("violation"), first("equilibrium"), first("model_error")
 
         def filter_one(state: NDArray[Any], wanted: Any) -> Any:
             fits = (
@@ -79,6 +71,22 @@ class KernelLedger(Ledger):
             if ((outcome := enter()) and runner.conclude(request, outcome)) if plain else run():
                 self._report_trouble()
             return executed(dtype)
+
+        return filter_one
+
+    def _first(self, name: str) -> Any:
+        """Return an array's `copy`, or a memoryview, which gives Python's own numbers faster than an array."""
+        column = self._columns[name]
+        return column[0].copy if column.ndim > 1 else column.data
+
+    def _observer(self) -> Callable[..., Any]:
+        bound, first = self.bound, self._first
+        next_state_in, compare, safe_codes = bound.log.next_state[0], bound.compare, bound.safe_codes
+        action, nominal, barrier = first("action"), first("nominal"), first("barrier")
+        status, intervened, correction = first("status"), first("intervened"), first("correction")
+        slack, cbf_active, region = first("slack"), first("cbf_active"), first("region")
+        lyapunov, clf_active, lyapunov_rose = first("lyapunov"), first("clf_active"), first("lyapunov_rose")
+        violation, equilibrium, model_error = first("violation"), first("equilibrium"), first("model_error")
 
         def observe_one(next_state: NDArray[Any]) -> dict[str, Any]:
             next_state_in[...] = next_state
@@ -105,7 +113,7 @@ class KernelLedger(Ledger):
             report["safe"] = code < safe_codes  # Python builds a literal of more than 15 keys in a slower way.
             return report
 
-        return {"filter_one": filter_one, "observe_one": observe_one}
+        return observe_one
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.bound, self.plant, self.on_infeasible), {"warned": self.warned}

@@ -2,20 +2,24 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import sympy
 from numpy.typing import NDArray
 
 from safe_shield.filters.qp.barriers import Chain, Derivative, differentiate
-from safe_shield.filters.qp.kernel.records import EULER, EXACT_FLOW, SEMI_IMPLICIT, Model
+from safe_shield.filters.qp.kernel import KERNEL
+from safe_shield.filters.qp.kernel.records import EULER, EXACT_FLOW, SEMI_IMPLICIT, Model, Work
 from safe_shield.filters.qp.methods import RELAXED, Method
+from safe_shield.filters.qp.workspace import new_work
 from safe_shield.model import BARRIER, ControlAffineSystem
 from safe_shield.model.codegen.compiled import compile_function
 from safe_shield.model.formulas.kinks import Whole, gradient, least, lowered, with_breaks
 from safe_shield.model.structure import kinematic_rows, steerable_states
+from safe_shield.native.kernels import Kernel
 
+INTEGRATOR_CODES = {"rk4": EXACT_FLOW, "euler": EULER, "semi-implicit": SEMI_IMPLICIT}
 DOUBLE_RESOLUTION = 1e-12  # Room for thousands of roundings in the environment's own arithmetic.
 SINGLE_RESOLUTION = 4 * 2.0**-24  # Four roundings of a float32.
 RECOVERY_SHARE = 0.05  # Of an input's half range: what recovery adds to the pace that α sets.
@@ -48,6 +52,7 @@ class Formulation:
     weights: NDArray[np.float64]
     method: Method
     solver: str
+    kernel: ClassVar[Kernel] = KERNEL
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the compiled functions, whose addresses mean nothing to another process."""
@@ -87,7 +92,7 @@ class Formulation:
             needs_fields=not system.is_symbolic,
             fields=0 if system.is_symbolic else system.dynamics.addresses()[1],
             conditions=self._conditions,
-            integrator={"rk4": EXACT_FLOW, "euler": EULER, "semi-implicit": SEMI_IMPLICIT}[system.integrator],
+            integrator=INTEGRATOR_CODES[system.integrator],
             source=source,
             update_order=order,
             steerable=steerable_states(system),
@@ -111,6 +116,10 @@ class Formulation:
             lyapunov_boost=method.boost,
             lyapunov_price=method.price,
         )
+
+    def new_work(self, model: Model) -> Work:
+        """Return a workspace for one thread of `kernel`."""
+        return new_work(model)
 
     def add_step_functions(self, model: Model) -> None:
         """Give `model` the functions that only a held step needs, compiling them on first use."""

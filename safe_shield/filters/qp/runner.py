@@ -9,7 +9,6 @@ import numpy as np
 from safe_shield.errors import InputError, ShieldWarning, SolverError
 from safe_shield.filters.qp.external import COMPILED, ExternalSolver
 from safe_shield.filters.qp.hindrance import describe
-from safe_shield.filters.qp.kernel import KERNEL
 from safe_shield.filters.qp.kernel.records import (
     BAD_ACTION,
     BAD_MODEL,
@@ -21,7 +20,6 @@ from safe_shield.filters.qp.kernel.records import (
     Request,
 )
 from safe_shield.filters.qp.problem import Formulation
-from safe_shield.filters.qp.workspace import new_work
 from safe_shield.native import callbacks
 from safe_shield.native.structs import layout
 
@@ -37,12 +35,12 @@ class KernelRunner:
     """One workspace, for one thread at a time."""
 
     def __init__(self, problem: Formulation, model: Model) -> None:
-        self.work = new_work(model)
+        self.work = problem.new_work(model)
         self._problem, self._address = problem, self.work.address
         self._external = None if problem.solver == COMPILED else ExternalSolver(self.work.program, problem.solver)
         self.calls_python = self._external is not None or not problem.system.is_symbolic
-        self._short_entry = self.guarded(KERNEL.entry("filter_states", 2))
-        self._long_entry = self.guarded(KERNEL.entry("filter_states", 2, release_gil=True))
+        self._short_entry = self.guarded(problem.kernel.entry("filter_states", 2))
+        self._long_entry = self.guarded(problem.kernel.entry("filter_states", 2, release_gil=True))
         self._skims = (
             model.barriers == 1 and model.m <= MOST_SKIMMED_INPUTS and not (model.baseline or self.calls_python)
         )
@@ -66,7 +64,7 @@ class KernelRunner:
         """Settle the rows of a long request that the closed form can, if that is worth while."""
         if self._skims and not request.dt and request.last >= WORTH_SKIMMING:
             if self._skim is None:
-                self._skim = KERNEL.specialised("skim_states", [self.work, request], _FIXED, _SCRATCH)
+                self._skim = self._problem.kernel.specialised("skim_states", [self.work, request], _FIXED, _SCRATCH)
             self._skim(self._address, request.address)
 
     def run_many(self, request: Request) -> None:
@@ -123,7 +121,7 @@ class KernelRunner:
         if not np.isfinite(c.level).all():
             k = model.level_barrier[level := np.isfinite(c.level).argmin()]
             return f"{'' if level == model.first_level[k] else 'a derivative of '}barriers[{k}]"
-        if not all(np.isfinite(part).all() for part in self._problem.system.dynamics.fields(self.work.x)):
+        if not np.isfinite(self._problem.system.rate(self.work.x, self.work.nominal)).all():
             return "the dynamics"
         sound = np.isfinite(c.drift) & np.isfinite(c.alpha) & np.isfinite(c.gain).all(axis=1)
         if not sound.all():

@@ -28,7 +28,7 @@ from safe_shield.filters.qp.methods import RELAXED, read_method
 from safe_shield.filters.qp.pool import WorkspacePool
 from safe_shield.filters.qp.problem import Formulation
 from safe_shield.filters.result import FilterResult
-from safe_shield.model import ControlAffineSystem
+from safe_shield.model import ControlAffineSystem, System
 from safe_shield.model.formulas.expressions import Expression
 from safe_shield.model.system import PerName, as_list
 
@@ -87,7 +87,10 @@ class Shield:
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
         if not isinstance(system, ControlAffineSystem):
-            raise InputError(f"system must be a ControlAffineSystem, not {system!r}. For a config, use from_config.")
+            fix = "For a config, use from_config."
+            if isinstance(system, System):
+                fix = "If its dynamics are not affine in the inputs, use ReachabilityShield."
+            raise InputError(f"system must be a ControlAffineSystem, not {system!r}. {fix}")
         parsed = system.parse_list(barriers, "barriers", inequality=True)
         if not parsed:
             raise InputError("barriers: give at least one.")

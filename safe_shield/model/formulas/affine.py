@@ -29,7 +29,8 @@ def split_affine(
                 raise InputError(
                     f"{where}: the term {show(doubtful[0] if len(doubtful) == 1 else term)} is not affine in the "
                     "inputs, so the system is not control-affine. Make the nonlinear part the input, or make this "
-                    "input a state and its rate the input."
+                    "input a state and its rate the input. Or use System with ReachabilityShield, which takes any "
+                    "dynamics of up to about five states."
                 )
             found.append(parts)
     total = _total(found)

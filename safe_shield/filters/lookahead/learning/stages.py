@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from safe_shield.core.arrays import require_positive, require_whole
 from safe_shield.core.names import counted
+from safe_shield.core.progress import Report, reporter
 from safe_shield.errors import InputError, LearningError, ShieldWarning
 from safe_shield.filters.actions import limits
 from safe_shield.filters.lookahead.evidence import Evidence, Origin
@@ -21,9 +22,8 @@ from safe_shield.filters.lookahead.learning.backup import BackupSearch
 from safe_shield.filters.lookahead.learning.episodes import POLICIES, arrivals, play
 from safe_shield.filters.lookahead.learning.ground import TASKS, seed_from
 from safe_shield.filters.lookahead.learning.home import fit_home
-from safe_shield.filters.lookahead.learning.progress import Report, reporter
 from safe_shield.filters.lookahead.learning.survey import survey
-from safe_shield.filters.lookahead.learning.trials import Trial, burrow, charge, depth, explore
+from safe_shield.filters.lookahead.learning.trials import Candidate, Trial, burrow, charge, depth, explore
 from safe_shield.filters.lookahead.learning.workers import Workers
 from safe_shield.filters.lookahead.spaces import Observations
 
@@ -32,6 +32,10 @@ if TYPE_CHECKING:
 
 _MOST_OBSERVATIONS = 350
 _MOST_WORKERS = 8
+_HASTY = 0.65
+"""The share of the search that watches each backup only briefly."""
+_PATIENCE = 200
+"""The fewest steps for which a backup must stay safe to count as recovering."""
 _FITS = 6
 _AUDITS = 5
 _MARGIN = 1.4
@@ -39,7 +43,7 @@ _MARGIN = 1.4
 _SCARCE = 0.05
 """If fewer of the blind pushes than this fail, they are not finding the barriers, and aimed ones are added."""
 _HORIZONS = (40, 250)
-"""The horizon is the first of these, or as much more as the resets need, up to the second."""
+"""The horizon is the first of these, or as much more as resets and slow recoveries need, up to the second."""
 _HURRIED = 0.15
 """The effort with which an interrupted search is finished."""
 _ADVICE = (
@@ -118,6 +122,8 @@ class _Learner:
     def _find_backup(self, search: BackupSearch) -> LinearBackup:
         generations = self._amount(search.usual_generations) if self.complete else 0
         for generation in range(generations):
+            if generation == int(_HASTY * generations):
+                search.lengthen_watch(self._seed)
             search.generation()
             self._report("backup", generation / generations, f"{search.survived:.0%} of the latest runs recovered")
         backup, share = search.best(self._amount(200))
@@ -128,17 +134,20 @@ class _Learner:
 
     def _hunt(self, home: EllipsoidHome | None) -> list[Trial]:
         """Return new trials: walks at large, and searches around the failures that came nearest home."""
-        tasks = [(self._backup, home, seed_from(self._rng), self._amount(8000)) for _ in range(TASKS)]
+        assert self.search is not None and self._backup is not None
+        candidate = Candidate(self._backup, home, max(_PATIENCE, int(2.5 * self.search.watch)))
+        size = self._amount(candidate.patience)
+        tasks = [(candidate, seed_from(self._rng), 40 * size) for _ in range(TASKS)]
         found = list(itertools.chain(*self._workers.map(explore, tasks)))
         if self._blank.barriers and sum(trial.failed for trial in found) < _SCARCE * len(found):
-            tasks = [(self._backup, home, seed_from(self._rng), self._amount(15_000)) for _ in range(TASKS)]
+            tasks = [(candidate, seed_from(self._rng), 75 * size) for _ in range(TASKS)]
             found += itertools.chain(*self._workers.map(charge, tasks))
         if home is not None:
             known, new = (
                 sorted((t for t in ts if t.failed), key=lambda t: depth(t, home)) for ts in (self._trials, found)
             )
             leads = known[:2] + new[: 2 * TASKS - 2]
-            searches = [(self._backup, home, seed_from(self._rng), self._amount(3000), lead) for lead in leads]
+            searches = [(candidate, seed_from(self._rng), 15 * size, lead) for lead in leads]
             found += itertools.chain(*self._workers.map(burrow, searches))
         self._trials += found
         return found
@@ -178,7 +187,8 @@ class _Learner:
 
     def _assess(self, home: EllipsoidHome, failures: list[bool]) -> "LookaheadShield":
         """Return the shield with this home, a horizon, and its evidence. `failures` are of runs through home."""
-        least, most = _HORIZONS
+        assert self.search is not None
+        least, most = max(_HORIZONS[0], self.search.watch // 2), _HORIZONS[1]
         shield = self._blank.replace(backup=self._backup, home=home, horizon=most)
         needed = [steps for steps in self._arrivals(shield) if steps <= most]
         shield = shield.replace(horizon=int(np.clip(1.25 * max(needed, default=0), least, most)))

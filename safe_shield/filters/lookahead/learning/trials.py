@@ -11,8 +11,6 @@ from safe_shield.filters.lookahead.learning.ground import Ground, Start
 from safe_shield.filters.lookahead.limits import broken
 from safe_shield.filters.lookahead.spaces import Vector
 
-_PATIENCE = 200
-"""Steps for which a backup must stay safe to count as recovering."""
 _THOROUGH = 0.02
 _LONG_PATIENCE = 1000
 """That share of trials goes on for this long, to catch a backup that drifts."""
@@ -24,6 +22,15 @@ _LONGEST_PUSH = 20
 _BURSTS = 80
 """Of a charge, between resets."""
 _OPTIONS = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidate:
+    """A backup, the home so far, and the steps for which the backup must stay safe to count as recovering."""
+
+    backup: LinearBackup
+    home: EllipsoidHome | None
+    patience: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,9 +46,10 @@ class Trial:
 class Bench:
     """A world that is moved from start to start, and a simulator of it on which pushes are tried."""
 
-    def __init__(self, ground: Ground, backup: LinearBackup, home: EllipsoidHome | None, seed: int) -> None:
+    def __init__(self, ground: Ground, candidate: Candidate, seed: int) -> None:
         self.rng = np.random.default_rng(seed)
-        self._ground, self._home, self.policy = ground, home, backup.policy(ground.actions)
+        self._ground, self._home, self.policy = ground, candidate.home, candidate.backup.policy(ground.actions)
+        self._patience = candidate.patience
         self._world, self._observation, _ = ground.world(seed)
         self._simulator = simulator_for(ground.blank, self._world)
         self.start = Start(seed)
@@ -77,7 +85,7 @@ class Bench:
         simulator.restore(simulator.save(self._world, self._observation))
         env, flatten = simulator.env.unwrapped, ground.observations.flatten
         flat, failed = flatten(self._observation), False
-        for n in range(len(push) + (_LONG_PATIENCE if thorough else _PATIENCE)):
+        for n in range(len(push) + (_LONG_PATIENCE if thorough else self._patience)):
             if n >= len(push):
                 path.append(flat)
                 if home and not thorough and n % 4 == 3 and len(path) > 8 and home.radii(flat) < _CORE:
@@ -89,9 +97,9 @@ class Bench:
         return Trial(self.start, tuple(push), np.array(path).reshape(-1, len(flat)), failed)
 
 
-def explore(ground: Ground, backup: LinearBackup, home: EllipsoidHome | None, seed: int, steps: int) -> list[Trial]:
+def explore(ground: Ground, candidate: Candidate, seed: int, steps: int) -> list[Trial]:
     """Walk as a shielded policy might: keep each push that the backup recovers from, and push on from there."""
-    bench, trials = Bench(ground, backup, home, seed), []
+    bench, trials = Bench(ground, candidate, seed), []
     rng = bench.rng
     while steps > 0:
         bench.go(ground.resets(rng, 1)[0])
@@ -109,9 +117,9 @@ def explore(ground: Ground, backup: LinearBackup, home: EllipsoidHome | None, se
     return trials
 
 
-def charge(ground: Ground, backup: LinearBackup, home: EllipsoidHome | None, seed: int, steps: int) -> list[Trial]:
+def charge(ground: Ground, candidate: Candidate, seed: int, steps: int) -> list[Trial]:
     """Walk toward the barriers, by the best of several bursts each time, and try the backup wherever they are near."""
-    bench, trials = Bench(ground, backup, home, seed), []
+    bench, trials = Bench(ground, candidate, seed), []
     rng = bench.rng
     while steps > 0:
         bench.go(ground.resets(rng, 1)[0])
@@ -134,11 +142,10 @@ def charge(ground: Ground, backup: LinearBackup, home: EllipsoidHome | None, see
     return trials
 
 
-def burrow(
-    ground: Ground, backup: LinearBackup, home: EllipsoidHome, seed: int, steps: int, trial: Trial
-) -> list[Trial]:
+def burrow(ground: Ground, candidate: Candidate, seed: int, steps: int, trial: Trial) -> list[Trial]:
     """Vary a push that the backup failed after, in search of failures that pass ever deeper through home."""
-    bench, found = Bench(ground, backup, home, seed), []
+    bench, found, home = Bench(ground, candidate, seed), [], candidate.home
+    assert home is not None
     rng, push = bench.rng, [*trial.start.actions[-_LONGEST_PUSH // 2 :], *trial.push]
     bench.go(Start(trial.start.seed, trial.start.actions[: -_LONGEST_PUSH // 2]))
     best = dataclasses.replace(trial, push=tuple(push))

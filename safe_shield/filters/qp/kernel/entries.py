@@ -86,9 +86,9 @@ def choose_actions(w: Work, request: Request, menu: Menu) -> int:
 def skim_states(w: Work, request: Request) -> int:
     """Answer the rows of an unchecked request that the closed form settles, and mark them as `skipped`."""
     for row in range(request.first, request.last):
-        if _load(w, request, row, False) == DONE and solve_directly(w):
+        if load_row(w, request, row, False) == DONE and solve_directly(w):
             make_executable(w.model, w.u)
-            _write(w, request, row, OK)
+            write_row(w, request, row, OK)
             request.lyapunov_rose[row], request.skipped[row] = False, True
     return DONE
 
@@ -112,7 +112,7 @@ def _filter_rows(w: Work, request: Request, first: int, last: int) -> int:
 
 
 @inlined
-def _load(w: Work, request: Request, row: int, escaping: bool) -> int:
+def load_row(w: Work, request: Request, row: int, escaping: bool) -> int:
     """Take in one row, and evaluate the model there."""
     model = w.model
     if not all_finite(request.state[row], model.n):
@@ -133,7 +133,7 @@ def _load(w: Work, request: Request, row: int, escaping: bool) -> int:
 def _filter_state(w: Work, request: Request, row: int) -> int:
     model = w.model
     escaping = request.supervised and request.escaping[row]
-    fault = _load(w, request, row, escaping)
+    fault = load_row(w, request, row, escaping)
     if fault != DONE:
         return fault
     status = solve_qp(w)
@@ -153,13 +153,13 @@ def _filter_state(w: Work, request: Request, row: int) -> int:
             abs(drift) + dot_magnitude(gain, w.u, model.m)
         )
         request.lyapunov_rose[row] = rising
-    _write(w, request, row, status)
+    write_row(w, request, row, status)
     return NOTEWORTHY if status == INFEASIBLE or (request.step_check and request.hindered[row]) else DONE
 
 
 @kernel
 def _choose_action(w: Work, request: Request, menu: Menu, row: int) -> int:
-    fault = _load(w, request, row, False)
+    fault = load_row(w, request, row, False)
     if fault != DONE:
         return fault
     if solve_qp(w) == NO_ANSWER:
@@ -169,11 +169,10 @@ def _choose_action(w: Work, request: Request, menu: Menu, row: int) -> int:
         return BAD_MODEL
     status = choose(w, menu, row)
     request.hindered[row] = status == INFEASIBLE and check_is_the_obstacle(w)
-    request.hindered[row] = not w.check.predicted
     request.step_check = False  # It has been checked, and no search may replace it: only record the prediction.
     _hold(w, request, row, status)
     request.step_check = True
-    _write(w, request, row, status)
+    write_row(w, request, row, status)
     return NOTEWORTHY if status == INFEASIBLE else DONE
 
 
@@ -240,15 +239,22 @@ def _hold(w: Work, request: Request, row: int, status: int) -> int:
     request.lyapunov_rose[row] = (
         model.has_lyapunov and not check.lyapunov[0] <= w.conditions.lyapunov[0] + check.tolerance
     )
-    if request.supervised:
-        for i in range(model.n):
-            request.predicted[row, i] = w.path.end[i]
-            request.allowance[row, i] = radius(w, i, 1.0) if check.predicted else math.inf
+    write_prediction(w, request, row)
     return status
 
 
 @inlined
-def _write(w: Work, request: Request, row: int, status: int) -> None:
+def write_prediction(w: Work, request: Request, row: int) -> None:
+    """Keep the end of the step last predicted, if a wrapper will compare it with the real one."""
+    if request.supervised:
+        for i in range(w.model.n):
+            request.predicted[row, i] = w.path.end[i]
+            request.allowance[row, i] = radius(w, i, 1.0) if w.check.predicted else math.inf
+
+
+@inlined
+def write_row(w: Work, request: Request, row: int, status: int) -> None:
+    """Write out `w.u` as the answer of one row."""
     model = w.model
     action, nominal = request.action[row], request.nominal[row]
     total, intervened = 0.0, False

@@ -1,4 +1,4 @@
-"""Show how far learning has got."""
+"""Show how far long work has got."""
 
 import contextlib
 import time
@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 Report = Callable[[str, float, str], None]
 """Told the stage, the share of it that is done, and a note."""
 _QUIET_SECONDS = 15
+_BRIEF_SECONDS = 3
+"""Off a terminal, work that takes less than this writes nothing."""
 
 
 @contextlib.contextmanager
@@ -22,16 +24,18 @@ def reporter(progress: bool | Report) -> Iterator[Report]:
     columns = ("{task.description:<7}", BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), "{task.fields[note]}")
     bars = Progress(*columns, console=console)
     tasks: dict[str, TaskID] = {}
-    written = time.monotonic()
+    began = written = time.monotonic()
 
     def report(stage: str, share: float, note: str) -> None:
         nonlocal written
         if stage not in tasks:
             tasks[stage] = bars.add_task(stage, total=1, note=note)
         bars.update(tasks[stage], completed=share, note=note)
-        if not console.is_terminal and (share == 1 or time.monotonic() - written > _QUIET_SECONDS):
+        now = time.monotonic()
+        due = now - began > _BRIEF_SECONDS if share == 1 else now - written > _QUIET_SECONDS
+        if due and not console.is_terminal:
             console.print(f"{stage} {share:.0%}: {note}", soft_wrap=True)
-            written = time.monotonic()
+            written = now
 
     with bars if console.is_terminal else contextlib.nullcontext():
         yield report

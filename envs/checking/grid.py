@@ -1,0 +1,46 @@
+"""`check` for a `ReachabilityShield`: try the edge of its set anew, for states that fail after all."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy
+
+from safe_shield.core.names import counted
+from safe_shield.envs.checking.edge import Edge
+from safe_shield.envs.checking.report import Finding, show_state
+from safe_shield.envs.checking.rollouts import Array
+from safe_shield.filters import ReachabilityShield
+from safe_shield.filters.reachability.kernel.records import Job
+from safe_shield.filters.reachability.trials import near_edge
+
+
+def try_edge(shield: ReachabilityShield, region: Sequence[sympy.Expr], count: int, seed: int) -> Edge:
+    """Play the shield's last resort on its model, against the worst disturbance, from states just inside the set."""
+    problem, rng = shield.problem, np.random.default_rng([seed, 1])
+    task, states = problem.task, near_edge(shield.grid, problem.values, problem.buffer, 6 * count, rng)
+    margins = shield.margin(states)
+    within = (shield.system.evaluator([*region, sympy.S.One])(states) >= 0).all(axis=1)
+    states = states[(margins >= 0) & (margins < 1) & within][:count]
+    steps = 2 * shield.findings.sweeps
+    job = Job(last=len(states), states=states, results=np.empty(len(states)), steps=steps, clear=3 * problem.buffer + 3)
+    task.entry("play_trials")(task.field(problem.values), job)
+    nearest = (task.barrier_values(states) / task.scales).argmin(axis=1)
+    return Edge(states, nearest, job.results < 0, np.zeros(len(states), np.bool_))
+
+
+def set_findings(shield: ReachabilityShield, edge: Edge, visited: Array, model_is_wrong: bool) -> list[Finding]:
+    """Return what the solver warned of, and the findings on the edge and at the `visited` infeasible states."""
+    warned = (message.partition(". ") for message in shield.findings.warnings(shield.problem.task))
+    findings = [Finding("setup", f"{problem}.", fix) for problem, _, fix in warned]
+    if len(failing := np.vstack([visited, edge.states[edge.infeasible]])):
+        places = [f"{counted(len(visited), 'state')} that the environment reached"] * bool(len(visited))
+        places += [f"{edge.infeasible.sum():,} of {len(edge.states):,} states on the edge"] * bool(
+            edge.infeasible.any()
+        )
+        example = show_state(shield.states, failing[0])
+        problem = f"the limits cannot be kept from {' and from '.join(places)}, such as {example}."
+        fix = (
+            "Mend the model first, as above." if model_is_wrong else "Solve it anew with more points, or a smaller box."
+        )
+        findings.append(Finding("limits", problem, fix, failing[0].tolist()))
+    return findings

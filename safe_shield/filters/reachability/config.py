@@ -1,0 +1,70 @@
+"""The table [shield] of a config whose kind is "reachability"."""
+
+import io
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from safe_shield.config.schema import Config, Formula, Numbers
+from safe_shield.config.tables import Table, parse_table
+from safe_shield.errors import InputError, ShieldWarning
+from safe_shield.filters.reachability import storage
+from safe_shield.filters.reachability.shield import ReachabilityShield, read_task
+from safe_shield.model import System
+from safe_shield.native.cache import cached
+from safe_shield.native.machine import fingerprint
+
+_EFFORT = ("max_sweeps", "max_memory")
+
+
+class ReachabilityTable(Table):
+    """The arguments of `ReachabilityShield.solve`, and the `file` that holds their result, if there is one."""
+
+    barriers: list[Formula]
+    low: Numbers
+    high: Numbers
+    points: int | list[int] | dict[str, int] | None = None
+    periodic: list[str] | None = None
+    outside: str | None = None
+    dt: float | None = None
+    input_points: int | None = None
+    max_sweeps: int | None = None
+    max_memory: float | None = None
+    file: str | None = None
+
+
+def solve_arguments(config: Config) -> dict[str, Any]:
+    """Return the keys of [shield], with the step and the discrete actions that the other tables give."""
+    arguments = parse_table(ReachabilityTable, config.shield_arguments(), "shield", config.source).arguments()
+    if arguments.setdefault("dt", config.wrapper.dt or (config.env and config.env.dt)) is None:
+        raise InputError(f"{config.source}: env.dt: missing. The safe set depends on how long an action is held.")
+    return arguments | {"actions": config.wrapper.actions}
+
+
+def from_config(config: Config) -> ReachabilityShield:
+    """Return the config's shield: from its file, or else computed, which happens once for this machine."""
+    system, arguments = config.build_system(System), solve_arguments(config)
+    file = arguments.pop("file", None)
+    with config.located("shield"):
+        task = read_task(system, **{key: value for key, value in arguments.items() if key not in _EFFORT})
+        if file is not None:
+            try:
+                shield = ReachabilityShield.load(file, system=system)
+                if changed := storage.difference(task, shield.problem.task):
+                    raise InputError(f"{file}: it was computed for other {changed}.")
+            except InputError as error:
+                fix = "Without the key `file`, the set is computed when the config is first used."
+                raise InputError(f"file: {error} {fix}") from None
+            return shield
+
+        def solve() -> bytes:
+            with warnings.catch_warnings(action="ignore", category=ShieldWarning):
+                return storage.to_bytes(ReachabilityShield.solve(system, **arguments))
+
+        sources = [path.read_text(encoding="utf-8") for path in sorted(Path(__file__).parent.rglob("*.py"))]
+        key = fingerprint(json.dumps([config.system.arguments(), arguments]), *sources)
+        shield = ReachabilityShield._of(*storage.read(io.BytesIO(cached(key, solve)), system))
+    for message in shield.findings.warnings(shield.problem.task):
+        warnings.warn(f"{config.source}: {message}", ShieldWarning, stacklevel=3)
+    return shield

@@ -1,0 +1,113 @@
+"""A grid over a box of states, and what it costs to solve on."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from safe_shield.core.arrays import by_name, per_name, require_choice
+from safe_shield.core.names import listed, quoted
+from safe_shield.errors import InputError
+from safe_shield.filters.reachability.kernel.records import MAX_AXES
+from safe_shield.model.system import PerName, as_list
+
+FEWEST_POINTS = 5
+USUAL_POINTS = {1: 1001, 2: 201, 3: 61, 4: 31, 5: 15, 6: 9}
+MAX_NODES = 2**31 - 1
+Vector = NDArray[np.float64]
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """Evenly spaced points along each state.
+
+    Attributes:
+        states: The names of the axes.
+        low: The first point of each.
+        high: The last one; for a periodic state, the first one again a period later.
+        points: How many points each has.
+        periodic: The states that wrap around, such as a heading.
+        outside: Whether a state beyond the box counts as "unsafe", or as "safe" if it is within the limits.
+    """
+
+    states: tuple[str, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    points: tuple[int, ...]
+    periodic: tuple[str, ...]
+    outside: str
+
+    @property
+    def wraps(self) -> NDArray[np.bool_]:
+        """Which axes are periodic."""
+        return np.array([name in self.periodic for name in self.states])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The nodes along each axis. A periodic one repeats its first at its end."""
+        return tuple((np.array(self.points) + self.wraps).tolist())
+
+    @property
+    def spacing(self) -> Vector:
+        """The width of a cell."""
+        return np.subtract(self.high, self.low) / (np.array(self.shape) - 1)
+
+    @property
+    def distinct(self) -> tuple[slice, ...]:
+        """The index that leaves the repeated nodes out."""
+        return tuple(map(slice, self.points))
+
+    def states_at(self, nodes: NDArray[Any]) -> Vector:
+        """Return the states of nodes, by their flat numbers."""
+        return self.low + np.column_stack(np.unravel_index(nodes, self.shape)) * self.spacing
+
+    def sample(self, count: int) -> Vector:
+        """Return states that are spread over the box, the same each time."""
+        return np.random.default_rng(0).uniform(self.low, self.high, (count, len(self.low)))
+
+    def require_room(self, bytes_a_node: int, max_memory: float) -> None:
+        """Raise unless the solver's arrays fit in `max_memory` gigabytes, and name a grid that does."""
+        nodes, most = math.prod(self.shape), min(max_memory * 1e9 / bytes_a_node, MAX_NODES)
+        if nodes <= most:
+            return
+        share, fitting = (most / nodes) ** (1 / len(self.points)), self
+        while math.prod(fitting.shape) > most and max(fitting.points) > FEWEST_POINTS:
+            points = tuple(max(int(share * count), FEWEST_POINTS) for count in self.points)
+            fitting, share = dataclasses.replace(self, points=points), share * 0.995
+        fix = f"points={list(fitting.points)} fits" if math.prod(fitting.shape) <= most else "No grid fits"
+        raise InputError(
+            f"points: {list(self.points)} would take {nodes * bytes_a_node / 1e9:,.3g} GB, and max_memory is "
+            f"{max_memory:g}. {fix}. Or raise max_memory, or try fewer inputs."
+        )
+
+
+def read_grid(
+    states: tuple[str, ...], low: PerName, high: PerName, points: PerName, periodic: Sequence[str], outside: str
+) -> Grid:
+    """Return the grid of these arguments of `solve`, or say what is wrong with them."""
+    if len(states) > MAX_AXES:
+        raise InputError(
+            f"the system has {len(states)} states, and a grid takes at most {MAX_AXES}. Leave out those that the "
+            "limits do not depend on, or use Shield or LookaheadShield."
+        )
+    lows, highs = per_name(low, states, "low", -np.inf), per_name(high, states, "high", np.inf)
+    for name, least, most in zip(states, lows.tolist(), highs.tolist(), strict=True):
+        if not 0 < most - least < math.inf:
+            raise InputError(f"low: the box runs from {least} to {most} in {name}. Give finite ends, the lower first.")
+    counts = per_name(points, states, "points", USUAL_POINTS[len(states)])
+    if not ((counts >= FEWEST_POINTS) & (counts <= MAX_NODES) & (counts == np.round(counts))).all():
+        raise InputError(f"points: give whole numbers from {FEWEST_POINTS} to {MAX_NODES:,}, not {quoted(points)}.")
+    if not all(isinstance(name, str) for name in as_list(periodic)):
+        raise InputError(f"periodic: give names among {listed(states)}, not {quoted(periodic)}.")
+    wrapping = by_name(dict.fromkeys(as_list(periodic)), states, "periodic")
+    return Grid(
+        states,
+        tuple(lows.tolist()),
+        tuple(highs.tolist()),
+        tuple(map(int, counts)),
+        tuple(name for name in states if name in wrapping),
+        require_choice(outside, ("unsafe", "safe"), "outside"),
+    )
