@@ -13,7 +13,8 @@ from safe_shield.config.schema import REACHABILITY, Config, ConfigLike, EnvTable
 from safe_shield.core.arrays import as_points, per_name, require_positive
 from safe_shield.envs.records import Simulation
 from safe_shield.errors import InputError
-from safe_shield.filters import ModelShield, Shield, load_filter
+from safe_shield.filters import ModelShield, Shield
+from safe_shield.filters.reachability.config import from_config
 from safe_shield.model.codegen.compiled import Evaluator, compile_function
 from safe_shield.model.formulas.expressions import parse
 from safe_shield.model.formulas.kinks import Magnitude, gradient
@@ -55,7 +56,7 @@ class Simulator:
         self.table = table
         step = None if dt is None else require_positive(dt, "dt")
         timed = config.model_copy(update={"env": table.model_copy(update={"dt": step or table.dt})})
-        self.shield: Any = load_filter(timed) if config.kind == REACHABILITY else Shield.from_config(config)
+        self.shield: ModelShield = from_config(timed) if config.kind == REACHABILITY else Shield.from_config(config)
         self.system = system = self.shield.system
         with config.located("env"):
             self.dt = step or require_positive(table.dt, "dt")

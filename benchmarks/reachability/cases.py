@@ -22,7 +22,7 @@ def arguments(name: str) -> dict[str, Any]:
             "actions": [[-10], [10]]
         }
     if name == "car":
-        return {"system": load_config(name).build_system(System)} | solve_arguments(load_config(name))
+        return {"system": load_config(name).build_any_system()} | solve_arguments(load_config(name))
     rates = ["-5 + 5*cos(psi) + u*y", "5*sin(psi) - u*x", "-u"]
     system = ControlAffineSystem(["x", "y", "psi"], ["u"], rates, input_low=-1, input_high=1, disturbance=[0, 0, 1])
     box = {"low": [-6, -10, 0], "high": [20, 10, 2 * math.pi], "periodic": ["psi"], "outside": "safe"}

@@ -13,7 +13,6 @@ from safe_shield.config.schema import QP, REACHABILITY, Config, dump_config, loa
 from safe_shield.core.files import output_folder, write_all
 from safe_shield.errors import InputError
 from safe_shield.filters import ReachabilityShield, Shield
-from safe_shield.model import System
 
 FILES = {"config": "shield.toml", "set": "safe-set.npz", "picture": "safe-set.png"}
 
@@ -27,7 +26,7 @@ def design_on_grid(
     from safe_shield.filters.reachability.config import solve_arguments
     from safe_shield.filters.reachability.storage import to_bytes
 
-    folder, system = output_folder(out, FILES.values()), config.build_system(System)
+    folder, system = output_folder(out, FILES.values()), config.build_any_system()
     tables = _tables(config, given)
     planned = load_config(tables)
     planned._source = config.source
@@ -41,8 +40,9 @@ def design_on_grid(
         raise InputError(f"{config.source}: {error}") from None
     found = shield.findings
     tables["shield"] |= {"points": list(shield.grid.points), "file": FILES["set"]}
-    contents = ["".join(f"# {line}\n" for line in str(found).splitlines()) + dump_config(tables), to_bytes(shield)]
-    paths = write_all(folder, dict(zip(FILES.values(), [*contents, draw(shield, drawn)], strict=True)))  # type: ignore[arg-type]
+    notes = "".join(f"# {line}\n" for line in str(found).splitlines())
+    contents: list[str | bytes] = [notes + dump_config(tables), to_bytes(shield), draw(shield, drawn)]
+    paths = write_all(folder, dict(zip(FILES.values(), contents, strict=True)))
     if as_json:
         print_json(dataclasses.asdict(found) | {"files": dict(zip(FILES, paths, strict=True))})
     else:

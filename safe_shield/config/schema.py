@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import pydantic
 
@@ -23,7 +23,6 @@ FORMAT_VERSION = 1
 QP, LOOKAHEAD, REACHABILITY = "qp", "lookahead", "reachability"
 Formula = str | int | float
 Numbers = float | list[float] | dict[str, float]
-AnySystem = TypeVar("AnySystem", bound=System)
 OnInfeasible = Literal["warn", "raise", "ignore"]
 
 
@@ -141,15 +140,22 @@ class Config(Table):
         if self.kind != QP:
             raise InputError(f'{self.source}: shield.kind: {user} takes only "{QP}", not {quoted(self.kind)}. {fix}')
 
-    def build_system(self, kind: type[AnySystem] = ControlAffineSystem) -> AnySystem:  # type: ignore[assignment]
-        """Return the system of the table [system]. Asked for a `System`, it gives an affine one if it can."""
+    def build_system(self) -> ControlAffineSystem:
+        """Return the system of the table [system], which must be affine in its inputs."""
         if self.system is None:
             raise InputError(f"{self.source}: system: missing. Add the table [system].")
         with self.located("system"):
-            if kind is System:
-                with contextlib.suppress(InputError):
-                    return ControlAffineSystem(**self.system.arguments())  # type: ignore[return-value]
-            return kind(**self.system.arguments())
+            return ControlAffineSystem(**self.system.arguments())
+
+    def build_any_system(self) -> System:
+        """Return the same, or a plain `System` if it is not affine."""
+        try:
+            return self.build_system()
+        except InputError:
+            if self.system is None:
+                raise
+        with self.located("system"):
+            return System(**self.system.arguments())
 
 
 class OtherConfig(Config):

@@ -59,7 +59,7 @@ class _Called(Dynamics):
         points, values = self.probes()
         n = len(self.states)
         gains = values[:, n:].reshape(len(points), n, len(self.unknowns) // n - 1)
-        same = (values[:, :n, None] == points[:, None, :n]).all(axis=0) & ~gains.any(axis=(0, 2))[:, None]
+        same = (values[:, :n, None] == points[:, None, :n]).all(axis=0) & ~np.reshape(gains.any(axis=(0, 2)), (n, 1))
         return {int(i): int(j) for i, j in np.argwhere(same & bool(len(points))) if i != j}
 
     def _require_kinematic(self, point: Array, rates: Array, gains: Array | None) -> None:

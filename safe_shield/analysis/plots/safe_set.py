@@ -54,7 +54,8 @@ def _levels(shield: ReachabilityShield, inside: Array, axis: int, count: int) ->
     grid = shield.grid
     if grid.wraps[axis]:
         return np.linspace(grid.low[axis], grid.high[axis], count, endpoint=False)
-    return np.linspace(*np.quantile(inside[:, axis], [0.1, 0.9]), count)
+    least, most = np.quantile(inside[:, axis], [0.1, 0.9])
+    return np.linspace(least, most, count)
 
 
 def _places(shield: ReachabilityShield, state: Array, axes: list[int]) -> str:

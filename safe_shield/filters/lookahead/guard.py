@@ -252,8 +252,8 @@ class Guard:
         backup = self._actions.allowed(self._stored[0][0]) if self._stored else self._backup_action()
         if (plan := self._nearest_of_all(wanted, backup) if discrete else self._between(wanted, backup)) is not None:
             return plan, "ok"
-        if self._stored and self._passes(plan := self._plan(backup)):
-            return plan, "ok"
+        if self._stored and self._passes(known := self._plan(backup)):
+            return known, "ok"
         fallback = self._plan(self._backup_action())
         if self._passes(fallback) or (self._covered and not fallback.unsafe):  # Having been home, it may wander.
             return fallback, "ok"

@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.core.arrays import as_floats, require_positive, require_whole
-from safe_shield.core.names import quoted
+from safe_shield.core.names import quoted, suggestion
 from safe_shield.errors import InputError
 from safe_shield.filters.lookahead.bound import BoundLookahead
 from safe_shield.filters.lookahead.evidence import Evidence, Origin
@@ -102,9 +102,9 @@ class LookaheadShield:
 
     def bind(self, plant: Plant) -> BoundLookahead:
         """Put a guard beside each of a wrapper's environments."""
-        return BoundLookahead(plant, self.guard)
+        return BoundLookahead(plant, self._guard)
 
-    def guard(self, env: gym.Env[Any, Any]) -> Guard:
+    def _guard(self, env: gym.Env[Any, Any]) -> Guard:
         """Return the shield at work on `env`, having tested that `env` can be copied."""
         if not isinstance(env, gym.Env):
             raise InputError(f"env must be a gymnasium.Env, not {type(env).__name__}. Make one with gym.make(ID).")
@@ -114,7 +114,11 @@ class LookaheadShield:
 
     def replace(self, **changes: Any) -> "LookaheadShield":
         """Return a shield with some arguments changed. The evidence was about this one, so it is left behind."""
-        return dataclasses.replace(self, **({"evidence": None} | changes))
+        names = [field.name for field in dataclasses.fields(self)]
+        for name in changes.keys() - set(names):
+            raise InputError(f"replace: LookaheadShield has no argument {name!r}.{suggestion(name, names)}")
+        changes.setdefault("evidence", None)
+        return dataclasses.replace(self, **changes)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the shield as JSON. One that holds a function or an agent is not data, and is refused."""

@@ -40,9 +40,9 @@ class Observations:
 
 def _reader(space: gym.Space[Any]) -> tuple[Callable[[Any], Vector], int]:
     if isinstance(space, _NUMERIC):
-        if len(space.shape or ()) == 1:
-            return lambda observation: np.array(observation, np.float64), space.shape[0]
-        return lambda observation: np.array(observation, np.float64).ravel(), int(np.prod(space.shape or ()))
+        if len(shape := space.shape or ()) == 1:
+            return lambda observation: np.array(observation, np.float64), shape[0]
+        return lambda observation: np.array(observation, np.float64).ravel(), math.prod(shape)
     if not isinstance(space, spaces.Dict | spaces.Tuple):
         raise InputError(
             f"the observations hold a {type(space).__name__}, which is not a fixed list of numbers. Remove it with "

@@ -26,6 +26,7 @@ from safe_shield.model.system import check_limits
 from safe_shield.native.structs import allocate, layout
 
 if TYPE_CHECKING:
+    from safe_shield.filters import ModelShield
     from safe_shield.filters.qp.shield import Shield
 
 
@@ -96,7 +97,7 @@ def actuator_of(system: System, plant: Plant) -> Actuator:
 class ShieldJudge(BoundFilter):
     """Judges states by a shield's barriers, and filters nothing."""
 
-    def __init__(self, shield: "Shield") -> None:
+    def __init__(self, shield: "ModelShield") -> None:
         self.shield = shield
 
     def barriers(self, states: NDArray[Any], rows: Rows) -> NDArray[np.float64]:

@@ -11,7 +11,6 @@ from safe_shield.config.tables import Table, parse_table
 from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.filters.reachability import storage
 from safe_shield.filters.reachability.shield import ReachabilityShield, read_task
-from safe_shield.model import System
 from safe_shield.native.cache import cached
 from safe_shield.native.machine import fingerprint
 
@@ -44,7 +43,7 @@ def solve_arguments(config: Config) -> dict[str, Any]:
 
 def from_config(config: Config) -> ReachabilityShield:
     """Return the config's shield: from its file, or else computed, which happens once for this machine."""
-    system, arguments = config.build_system(System), solve_arguments(config)
+    system, arguments = config.build_any_system(), solve_arguments(config)
     file = arguments.pop("file", None)
     with config.located("shield"):
         task = read_task(system, **{key: value for key, value in arguments.items() if key not in _EFFORT})

@@ -78,7 +78,7 @@ class Ground:
 
     def push(self, rng: np.random.Generator, steps: int) -> list[Any]:
         """Return `steps` actions: random ones, or else extreme or moderate ones, each held for a while."""
-        kind, actions = rng.integers(3), []
+        kind, actions = rng.integers(3), list[Any]()
         while len(actions) < steps:
             action = self.extreme(rng) if kind == 1 else self.random(rng)
             actions += [action] * (1 if kind == 0 else int(rng.integers(1, LONGEST_HOLD + 1)))

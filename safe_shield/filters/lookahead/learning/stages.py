@@ -90,7 +90,7 @@ def _require_learnable(blank: "LookaheadShield", env: gym.Env[Any, Any]) -> None
             f"the observation has {size:,} numbers, and learning takes up to {_MOST_OBSERVATIONS}. Learn on the state, "
             "and put any wrapper that makes images outside the shield."
         )
-    blank.replace(backup=limits(space)[0]).guard(env)
+    blank.replace(backup=limits(space)[0])._guard(env)
     if blank.simulator is not None and not isinstance(getattr(blank.simulator(env), "env", None), gym.Env):
         raise InputError("learning resets and steps the simulator's own environment. Give it one, as its `env`.")
 

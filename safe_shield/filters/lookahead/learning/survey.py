@@ -87,7 +87,7 @@ def _wander(ground: Ground, rng: np.random.Generator, policy: Callable[[Vector],
     """Return the observations at resets, and of each step the observation before, the inputs and the one after."""
     actions, flatten = ground.actions, ground.observations.flatten
     world, *_ = ground.world(seed_from(rng))
-    resets, before, inputs, after = [], [], [], []
+    resets, before, inputs, after = (list[Vector]() for _ in range(4))
     while len(before) < _STEPS:
         resets.append(flat := flatten(ground.reset(world, rng)[1]))
         for n in range(_EPISODE):

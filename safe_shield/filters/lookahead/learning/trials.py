@@ -51,7 +51,7 @@ class Bench:
         self._ground, self._home, self.policy = ground, candidate.home, candidate.backup.policy(ground.actions)
         self._patience = candidate.patience
         self._world, self._observation, _ = ground.world(seed)
-        self._simulator = simulator_for(ground.blank, self._world)
+        self._simulator: Any = simulator_for(ground.blank, self._world)
         self.start = Start(seed)
 
     def go(self, start: Start) -> None:

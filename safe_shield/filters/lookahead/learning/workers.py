@@ -63,7 +63,7 @@ class Workers:
 
 def _probe(ground: Ground) -> bytes:
     """Return the observations and the barriers of a few random steps."""
-    rng, (world, *_), seen = np.random.default_rng(0), ground.world(0), []
+    rng, (world, *_), seen = np.random.default_rng(0), ground.world(0), list[Any]()
     for _ in range(_PROBED):
         step = world.step(ground.random(rng))
         seen += [flat := ground.observations.flatten(step[0]), ground.limits.margins(world.unwrapped, step, flat)]

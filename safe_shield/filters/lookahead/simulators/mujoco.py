@@ -27,6 +27,7 @@ class MujocoSimulator(PythonSimulator):
             raise MissingExtraError("MujocoSimulator", "mujoco") from None
         self._mujoco = mujoco
         self._compiled = b""
+        self._model: Any = None
         super().__init__(env)
 
     def refresh(self) -> None:
@@ -49,7 +50,7 @@ class MujocoSimulator(PythonSimulator):
     def _view(self, view: NDArray[Any], memo: dict[int, Any], state: Original) -> NDArray[Any]:
         if not isinstance(view.base, np.ndarray):  # Such as `data.qpos`, or `data.body("torso").xpos`.
             for real, own in ((state.layers[-1].data, self._data), (state.layers[-1].model, self._model)):
-                for name in _fields(type(real)):
+                for name in _fields(real.__class__):
                     whole = getattr(real, name)
                     inside = isinstance(whole, np.ndarray) and np.may_share_memory(view, whole)
                     if inside and (twin := getattr(own, name)).shape == whole.shape:

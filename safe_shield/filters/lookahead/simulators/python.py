@@ -109,7 +109,7 @@ class PythonSimulator:
         for name, value in own.items():
             if isinstance(value, gym.Space):
                 fixed[name] = space = copy.deepcopy(value)
-                space._np_random = None
+                vars(space)["_np_random"] = None
             elif is_display(value) or name == "render_mode":
                 fixed[name] = None
         if is_tabular(layer):
