@@ -9,7 +9,7 @@ from safe_shield.filters.lookahead.learning.trials import Trial, depth
 from safe_shield.filters.lookahead.spaces import Vector
 
 _EARLY = 60
-"""The steps of a recovery that count. Reaching home later than this saves no look-ahead."""
+"""The fewest steps of a recovery that count. Reaching home late saves no look-ahead."""
 _MOST_POINTS = 12_000
 _SPAN = 2.0
 """However few failures were seen, home spans at most this many times the recoveries' own spread, in any direction."""
@@ -17,12 +17,12 @@ _FAILURE_WEIGHT = 10.0
 _SHARPNESS = 3.0
 
 
-def fit_home(trials: list[Trial], scale: Vector, margin: float, rng: np.random.Generator) -> EllipsoidHome:
+def fit_home(trials: list[Trial], scale: Vector, margin: float, watch: int, rng: np.random.Generator) -> EllipsoidHome:
     """Return a home that every failed trial misses by the factor `margin`. At least one trial must have recovered."""
     recoveries = [trial.path for trial in trials if not trial.failed]
     failures = [trial for trial in trials if trial.failed]
     rest = np.median([path[-1] for path in recoveries], axis=0)
-    inside = _some(np.vstack([path[:_EARLY] for path in recoveries]), rng)
+    inside = _some(np.vstack([path[: max(_EARLY, watch)] for path in recoveries]), rng)
     size = len(rest)
     spread = (inside - rest).T @ (inside - rest) / len(inside) + np.diag(1e-3 * scale) ** 2
     whiten = np.linalg.inv(np.linalg.cholesky(spread * size))

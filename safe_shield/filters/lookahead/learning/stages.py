@@ -153,13 +153,14 @@ class _Learner:
         return found
 
     def _find_home(self) -> EllipsoidHome:
+        assert self.search is not None
         home, fits = None, _FITS if self.complete else 2
         for fit in range(fits):
             self._hunt(home)
             failures = sum(trial.failed for trial in self._trials)
             if failures == len(self._trials):
                 raise LearningError(f"no backup was found: the best failed in every long run. {_ADVICE}")
-            home = fit_home(self._trials, self._units.scale, _MARGIN, self._rng)
+            home = fit_home(self._trials, self._units.scale, _MARGIN, self.search.watch, self._rng)
             self._report(
                 "home", (fit + 1) / fits, f"clear of {counted(failures, 'failure')} in {len(self._trials):,} pushes"
             )
