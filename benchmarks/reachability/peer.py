@@ -18,6 +18,7 @@ import numpy as np
 
 from benchmarks.reachability.cases import TILT, arguments
 from safe_shield import ReachabilityShield, Shield
+from safe_shield.envs.checking.grid import try_edge
 
 ACCURACIES = ("low", "medium", "high", "very_high")
 
@@ -84,6 +85,10 @@ def compare(name: str) -> None:
     grid = hj.Grid.from_lattice_parameters_and_boundary_conditions(box, shield.grid.points, periodic_dims=periodic)
     states = np.asarray(grid.states, np.float64).reshape(-1, grid.ndim)
     print(f"{name}: ours {ours:.3g} s, {judge(states, shield.margin(states) >= 0)[0]}", flush=True)
+    edge = try_edge(shield, [], 50_000, 1)
+    print(
+        f"  a buffer of {shield.findings.buffer:.2g}; {edge.infeasible.sum()} of {len(edge.states):,} new trials failed"
+    )
     first = limit(*jnp.moveaxis(grid.states, -1, 0))
     for accuracy in ACCURACIES:
         settings = hj.SolverSettings.with_accuracy(

@@ -11,18 +11,17 @@ from safe_shield.envs.checking.report import Finding, show_state
 from safe_shield.envs.checking.rollouts import Array
 from safe_shield.filters import ReachabilityShield
 from safe_shield.filters.reachability.kernel.records import Job
-from safe_shield.filters.reachability.trials import near_edge
+from safe_shield.filters.reachability.trials import CLEAR, near_edge
 
 
 def try_edge(shield: ReachabilityShield, region: Sequence[sympy.Expr], count: int, seed: int) -> Edge:
     """Play the shield's last resort on its model, against the worst disturbance, from states just inside the set."""
     problem, rng = shield.problem, np.random.default_rng([seed, 1])
-    task, states = problem.task, near_edge(shield.grid, problem.values, problem.buffer, 6 * count, rng)
-    margins = shield.margin(states)
+    task, states = problem.task, near_edge(problem.task, problem.values, problem.buffer, 2 * count, rng)
     within = (shield.system.evaluator([*region, sympy.S.One])(states) >= 0).all(axis=1)
-    states = states[(margins >= 0) & (margins < 1) & within][:count]
+    states = states[(shield.margin(states) >= 0) & within][:count]
     steps = 2 * shield.findings.sweeps
-    job = Job(last=len(states), states=states, results=np.empty(len(states)), steps=steps, clear=3 * problem.buffer + 3)
+    job = Job(last=len(states), states=states, results=np.empty(len(states)), steps=steps, clear=problem.buffer + CLEAR)
     task.entry("play_trials")(task.field(problem.values), job)
     nearest = (task.barrier_values(states) / task.scales).argmin(axis=1)
     return Edge(states, nearest, job.results < 0, np.zeros(len(states), np.bool_))
@@ -39,8 +38,6 @@ def set_findings(shield: ReachabilityShield, edge: Edge, visited: Array, model_i
         )
         example = show_state(shield.states, failing[0])
         problem = f"the limits cannot be kept from {' and from '.join(places)}, such as {example}."
-        fix = (
-            "Mend the model first, as above." if model_is_wrong else "Solve it anew with more points, or a smaller box."
-        )
+        fix = "Mend the model first, as above." if model_is_wrong else "Solve it anew with more points."
         findings.append(Finding("limits", problem, fix, failing[0].tolist()))
     return findings

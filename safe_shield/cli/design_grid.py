@@ -49,7 +49,7 @@ def design_on_grid(
         say(f"{found}\nWrote {', '.join(map(str, paths))}.")
         if "env" in tables:
             say(f"Try it: {program(context)} check {shlex.quote(str(paths[0]))}")
-    if not found.converged:
+    if not (found.converged and found.held):
         raise typer.Exit(NEGATIVE_FINDING)
 
 

@@ -1,5 +1,7 @@
 """A copy is faithful or refused, and looking ahead leaves the real environment alone."""
 
+import collections
+import copy
 import pickle
 import random
 import threading
@@ -13,6 +15,7 @@ from lookahead.carts import WALL, Cart, braking_shield, discrete_shield, run
 from safe_shield import InputError, LookaheadShield, ShieldWarning, ShieldWrapper
 
 OUTSIDE = {"drift": 0.0}
+STARTS = np.random.default_rng(0)
 
 
 class Windy(Cart):
@@ -91,15 +94,16 @@ def test_state_in_a_global_is_found_when_binding():
             self.motion[0] += OUTSIDE["drift"]
             return super().step(action)
 
-    with pytest.raises(InputError, match="ended in different states"):
+    with pytest.raises(InputError, match="it changes OUTSIDE, which a copy shares"):
         ShieldWrapper(Leaky(), discrete_shield())
 
 
 def test_a_copy_that_goes_wrong_later_stops_the_episode():
     class Late(Cart):
         def step(self, action):
-            OUTSIDE["drift"] += 1e-9
-            self.motion[0] += OUTSIDE["drift"] * (self.motion[0] > 15)
+            if self.motion[0] > 15:
+                OUTSIDE["drift"] += 1e-9
+                self.motion[0] += OUTSIDE["drift"]
             return super().step(action)
 
     env = ShieldWrapper(Late(), discrete_shield())
@@ -182,7 +186,7 @@ def test_a_changed_attribute_is_followed_at_once():
     assert env.action_masks().tolist() == [True, True, False]
 
 
-def test_a_changed_mujoco_model_is_followed_from_the_next_reset_and_noticed_before():
+def test_a_changed_mujoco_model_is_followed_at_once():
     env = ShieldWrapper(
         gym.make("InvertedPendulum-v5"), LookaheadShield(["qpos0 <= 9", "qvel1 <= 99"], backup=0, horizon=2)
     )
@@ -191,10 +195,10 @@ def test_a_changed_mujoco_model_is_followed_from_the_next_reset_and_noticed_befo
     report = env.step([1.0])[4]["shield"]
     assert report["model_error"] == 0
     assert env.read_barriers().tolist() == [9 - env.unwrapped.data.qpos[0], 99 - env.unwrapped.data.qvel[1]]
-    env.unwrapped.model.opt.gravity[2] = -3
-    with pytest.warns(ShieldWarning, match="changed during an episode"):
-        env.step([1.0])
-    assert env.step([1.0])[4]["shield"]["model_error"] == 0
+    model = env.unwrapped.model
+    for part, name in ((model.opt, "gravity"), (model.opt, "timestep"), (model, "actuator_gear")):
+        setattr(part, name, getattr(part, name) / 2)
+        assert env.step([1.0])[4]["shield"]["model_error"] == 0
 
 
 def test_arrays_that_share_memory_do_so_in_the_copy():
@@ -240,3 +244,108 @@ def test_sampled_noise_is_the_same_again_from_a_seed_or_a_pickle():
     env.reset(seed=5)
     twin = pickle.loads(pickle.dumps(env))
     assert corrections(env) == corrections(twin) == first
+
+
+class Closed(Cart):
+    """Its dynamics are a function that reads the state through `place`."""
+
+    def __init__(self, place):
+        super().__init__()
+        self.motion = motion = np.zeros(2)
+        self.move = {
+            "closure": lambda push: [motion[0] + motion[1] + push, motion[1] + push],
+            "default": lambda push, at=motion: [at[0] + at[1] + push, at[1] + push],
+            "global": lambda push: [OUTSIDE["real"].motion.sum() + push, OUTSIDE["real"].motion[1] + push],
+        }[place]
+
+    def reset(self, **options):
+        self.motion[:] = 0
+        return self.observe(), {}
+
+    def step(self, action):
+        self.motion[:] = self.move(action)
+        return self.observe(), 0.0, False, False, {}
+
+
+@pytest.mark.parametrize("place", ["closure", "default"])
+def test_a_function_that_carries_the_state_gets_the_copys(place):
+    env = ShieldWrapper(Closed(place), discrete_shield())
+    env.reset()
+    assert max(env.step(1)[0][0] for _ in range(20)) == WALL
+
+
+def test_a_copy_that_is_right_for_one_step_only_is_reported(monkeypatch):
+    monkeypatch.setitem(OUTSIDE, "real", Closed("global"))
+    env = ShieldWrapper(OUTSIDE["real"], discrete_shield(backup=1, home=None, barriers=["obs0 <= 999"]))
+    env.reset()
+    with pytest.warns(ShieldWarning, match="not about the one after"):
+        run(env, 1, 5)
+
+
+def test_callbacks_hear_only_of_real_steps_and_may_hold_the_shielded_environment():
+    heard, seen = [], []
+    env = gym.wrappers.TransformReward(Cart(), heard.append)
+    env = gym.wrappers.TransformReward(env, lambda _: seen.append(0) or env.unwrapped.motion[0])
+    env = ShieldWrapper(env, discrete_shield(barriers=[f"reward <= {WALL}"]))
+    env.reset()
+    assert max(env.step(1)[1] for _ in range(20)) == WALL and len(heard) == len(seen) == 20
+
+
+def test_a_class_attribute_that_steps_change_is_refused_by_name():
+    class Logged(Cart):
+        rows = collections.deque()  # noqa: RUF012
+
+        def step(self, action):
+            self.rows.append(action)
+            return super().step(action)
+
+    with pytest.raises(InputError, match=r"it changes Logged\.rows"):
+        ShieldWrapper(Logged(), discrete_shield())
+
+
+def test_a_shared_generator_is_put_back_and_a_reward_that_uses_one_is_noticed():
+    class Drawn(Cart):
+        def reset(self, **options):
+            return super().reset(options={"at": (STARTS.uniform(), 0)})
+
+        def step(self, action):
+            observation, _, *rest = super().step(action)
+            return observation, STARTS.uniform() if observation[0] > 15 else 0.0, *rest
+
+    expected = copy.deepcopy(STARTS).uniform()
+    env = ShieldWrapper(Drawn(), discrete_shield(backup=0, home=None, horizon=1))
+    assert env.reset()[0][0] == expected
+    with pytest.raises(InputError, match="the reward"):
+        run(env, 1, 9)
+
+
+def test_geometry_from_a_drawing_library_is_kept():
+    from matplotlib.path import Path
+
+    cart = Cart()
+    cart.zone = Path([(WALL + 0.5, -1), (99, -1), (99, 1), (WALL + 0.5, 1)])
+    barrier = lambda env, *_: 0.5 - env.zone.contains_point((env.motion[0], 0))  # noqa: E731
+    env = ShieldWrapper(cart, discrete_shield(barriers=[barrier]))
+    env.reset()
+    assert max(env.step(1)[0][0] for _ in range(20)) == WALL
+
+
+def test_a_change_after_the_masks_or_of_the_action_space_is_followed():
+    env = ShieldWrapper(Cart(), discrete_shield())
+    env.reset()
+    assert env.action_masks().all()
+    env.unwrapped.motion[0] = WALL
+    assert env.step(1)[0][0] == WALL
+    env = ShieldWrapper(Cart(continuous=True), braking_shield())
+    env.reset()
+    env.action_space = gym.spaces.Box(-0.5, 0.5, (1,))
+    assert env.step([1.0])[0].tolist() == [0.5, 0.5]
+
+
+def test_answers_and_names_that_could_mean_two_things_are_refused():
+    with pytest.raises(InputError, match="home returned 0"):
+        ShieldWrapper(Cart(), discrete_shield(home=lambda observation: 0))
+    space = gym.spaces.Dict(p=Cart.observation_space, p1=Cart.observation_space, p11=gym.spaces.Discrete(2))
+    keyed = gym.wrappers.TransformObservation(Cart(), lambda x: {"p": x, "p1": x, "p11": 0}, space)
+    with pytest.raises(InputError, match="two keys of the observation give the name p11"):
+        ShieldWrapper(keyed, discrete_shield(barriers=["p11 <= 1"]))

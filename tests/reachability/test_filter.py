@@ -157,3 +157,36 @@ def test_an_environment_that_the_set_was_not_computed_for_is_refused():
     env.action_space = gym.spaces.Box(-0.5, 0.5, (1,))
     with pytest.raises(InputError, match="counts on the input"):
         env.step([0])
+
+
+UNSTABLE = {"input_low": -1, "input_high": 1}
+
+
+@pytest.mark.parametrize(
+    ("system", "barriers", "changes"),
+    [
+        (cart(), ["abs(p) <= 1"], {"dt": 0.1, "points": 301}),
+        (cart(), ["abs(p) <= 1", "abs(p) >= 0.024"], {"dt": 0.1, "points": 201}),
+        (cart(), ["abs(p) <= 1", "abs(v) <= 1"], {"low": -1, "high": 1, "points": 61}),
+        (System(["x"], ["u"], ["x + u"], **UNSTABLE), ["abs(x) <= 2"], {"low": -2.2, "high": 2.2, "points": 4001}),
+        (
+            System(["x", "y"], ["u"], ["x + u", "-y"], **UNSTABLE),
+            ["abs(x) <= 2", "abs(y) <= 1"],
+            {"low": [-2.2, -1.2], "high": [2.2, 1.2], "points": [1001, 11]},
+        ),
+    ],
+    ids=["a dip within a step", "a thin wall", "no room in the box", "a point of no return", "the same in two states"],
+)
+def test_no_start_in_the_set_is_ever_lost(system, barriers, changes):
+    shield, rng = solved(system, barriers, **changes), np.random.default_rng(0)
+    x = rng.uniform(shield.grid.low, shield.grid.high, (20_000, len(system.states)))
+    margins = shield.margin(x)
+    x = x[np.argsort(np.where(margins >= 0, margins, np.inf))[:3000:10]]
+    pushes, growth = rng.choice([-1.0, 1.0], (len(x), 1)), np.exp(shield.dt * np.array([1, -1])[: x.shape[1]])
+    for step in range(300):
+        result = shield.filter(x, pushes if step < 200 else rng.uniform(-1, 1, pushes.shape))
+        assert "infeasible" not in result.status and result.barrier.min() >= 0
+        if system.states[0] == "p":
+            x = moved(x, result.action[:, 0], shield.dt)
+        else:
+            x = x * growth + (growth - 1).clip(0) * result.action

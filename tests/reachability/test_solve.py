@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -83,8 +84,8 @@ def test_each_number_of_states(count):
     system = System(
         names, ["u"], [*(f"-{name}" for name in names[:-1]), f"{names[-1]} + u"], input_low=-1, input_high=1
     )
-    limits = [f"abs({name}) <= 1.9" for name in names]
-    shield = solved(system, limits, low=-2, high=2, points=[5] * (count - 1) + [41], dt=0.2, input_points=3)
+    grid = {"low": -2, "high": 2, "points": [5] * (count - 1) + [41], "outside": "safe"}
+    shield = solved(system, [f"abs({names[-1]}) <= 1.5"], **grid, dt=0.2, input_points=3)
     assert [shield.margin([0.1] * (count - 1) + [x]) >= 0 for x in (-1.02, -0.7, 0.7, 1.02)] == [0, 1, 1, 0]
 
 
@@ -98,11 +99,9 @@ def test_a_box_that_cuts_the_set_off_is_named_and_kept_to_unless_beyond_it_is_sa
         shield = solved(low=[-1.2, -1], high=[1.2, 1])
     assert shield.findings.cut_off == ("v",) and shield.margin([-0.9, 1.1]) < 0 <= shield.margin([-0.9, 0.9])
     assert solved(low=[-1, -2.4], high=[1, 2.4]).findings.cut_off == ()
-    assert solved(barriers=["p <= 1"], outside="safe").margin([[-1.1, -2], [-5, 0], [5, 0]]).clip(-1, 0).tolist() == [
-        0,
-        0,
-        -1,
-    ]
+    walk = System(["p", "v"], ["u"], ["u", "1"], input_low=-1, input_high=1)  # It leaves the box whatever it does.
+    inside = solved(walk, ["p <= 1"], outside="safe").margin([[0, 0], [-5, 0], [0, 9], [5, 0]]) >= 0
+    assert inside.tolist() == [True, True, True, False]
 
 
 def test_stopping_early_is_reported():
@@ -174,3 +173,18 @@ def test_a_shield_cannot_be_built_or_changed_by_hand():
         ReachabilityShield(cart(), ["p <= 1"])
     with pytest.raises(InputError, match="cannot be changed"):
         usual().dt = 1
+
+
+def test_a_state_that_never_changes_is_safe_up_to_the_faces_of_the_box_and_not_beyond():
+    system = System(["p", "v", "m"], ["u"], ["v", "u/m", "0"], input_low=-1, input_high=1)
+    shield = solved(system, low=[-1.2, -2.4, 1], high=[1.2, 2.4, 2], points=[41, 41, 5], input_points=3)
+    inside = shield.margin([[0, 1.2, 1], [0, 0.9, 2], [0, 1.2, 2], [0, 0, 2.01]]) >= 0
+    assert inside.tolist() == [True, True, False, False] and shield.findings.cut_off == ()
+
+
+def test_a_cart_that_can_only_be_pushed_one_way_gets_no_set_without_a_word():
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises((InputError, ShieldWarning), match=r"empty|trials failed|still shrinking"),
+    ):
+        solved(cart(input_high=2), actions=[0, 1, 2])

@@ -99,16 +99,22 @@ def test_design_writes_a_config_that_keeps_the_real_pendulum_up(designed, tmp_pa
     assert (tmp_path / "trajectories.png").exists() and check(designed, steps=400, samples=200).ok
 
 
-def test_a_file_that_no_longer_fits_its_config_is_refused(designed):
-    for table, changes, name in (
-        ("shield", {"barriers": ["abs(theta) <= 0.3"]}, "barriers"),
-        ("system", {"input_high": 1}, "input_high"),
-        ("env", {"dt": 0.1}, "dt"),
+def test_a_file_that_no_longer_fits_its_config_is_passed_over_with_a_warning(designed):
+    for table, changes, name, lost in (
+        ("shield", {"barriers": ["abs(theta) <= 0.3"]}, "barriers", [0.32, 0]),
+        ("system", {"input_low": -1}, "input_low", [0.25, 0]),
     ):
         tables = load_config(designed).arguments()
         tables[table] |= changes
-        with pytest.raises(InputError, match=f"shield.file: .* other {name}"):
-            load_filter(tables)
+        with pytest.warns(ShieldWarning, match=f"other {name}. So the set is computed anew"):
+            assert load_filter(tables).margin(lost) < 0 < load_filter(designed).margin(lost)
+
+
+def test_a_doubtful_set_warns_again_when_it_is_loaded(tmp_path):
+    with pytest.warns(ShieldWarning, match="still shrinking"):
+        path = solved(max_sweeps=36).save(tmp_path / "set.npz")
+    with pytest.warns(ShieldWarning, match="still shrinking"):
+        ReachabilityShield.load(path)
 
 
 def test_a_run_needs_no_file_and_resumes_exactly(designed, tmp_path):

@@ -7,11 +7,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.errors import InputError
 from safe_shield.filters.guards import Guards
 from safe_shield.filters.ledger import Ledger
 from safe_shield.filters.lookahead.guard import Decision, Guard, Outcome
 from safe_shield.filters.lookahead.spaces import distance
-from safe_shield.filters.protocol import Plant
+from safe_shield.filters.protocol import Plant, Site
 from safe_shield.filters.qp.kernel.records import STATUSES
 
 
@@ -48,6 +49,10 @@ class _Ledger(Ledger):
         return report
 
 
+def _refit(site: Site) -> None:
+    site.resident.refit()
+
+
 class BoundLookahead(Guards):
     """`Guards`, with advice of its own."""
 
@@ -64,6 +69,11 @@ class BoundLookahead(Guards):
         outcome = self._plant.visit(lambda site: site.resident.observe(*site.last), [0])[0]
         self._barriers[0] = outcome.barrier
         return outcome
+
+    def refit(self, plant: Plant) -> None:
+        if plant.action_space.shape != self._plant.action_space.shape:
+            raise InputError("the action space has changed its shape. Wrap the wrapper's inner `env` anew.")
+        plant.visit(_refit, np.arange(plant.count))
 
     def explain_infeasible(self, state: NDArray[Any], row: int) -> tuple[str, str]:
         return (

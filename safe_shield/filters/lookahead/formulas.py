@@ -11,7 +11,7 @@ import sympy
 
 from safe_shield.core.names import listed, suggestion
 from safe_shield.errors import InputError
-from safe_shield.filters.lookahead.spaces import Observations, Vector
+from safe_shield.filters.lookahead.spaces import PLACE, Observations, Vector
 from safe_shield.model.codegen.compiled import compile_function
 from safe_shield.model.formulas.expressions import Parser
 from safe_shield.model.formulas.grammar import function_named
@@ -47,7 +47,11 @@ class Formulas:
             match = _INDEXED.fullmatch(name := str(symbol))
             array, index = (match[1], int(match[2])) if match else ("", 0)
             joints = getattr(getattr(env, "data", None), array, None) if array.startswith("q") else None
-            if name in observations.keyed:
+            if name in observations.ambiguous:
+                raise InputError(f"{where}: two keys of the observation give the name {name}. Use obs0, obs1, ...")
+            if name.startswith(PLACE):
+                observed[symbol] = int(name.removeprefix(PLACE))
+            elif name in observations.keyed:
                 observed[symbol] = observations.keyed[name]
             elif array != "obs" and joints is None:
                 self.reported.append((len(others), name))

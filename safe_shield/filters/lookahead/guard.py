@@ -13,7 +13,7 @@ from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.filters.lookahead.limits import broken
 from safe_shield.filters.lookahead.rollout import Plan, Rollouts
 from safe_shield.filters.lookahead.simulators import PythonSimulator, Simulator, built_in_simulator
-from safe_shield.filters.lookahead.simulators.faithfulness import describe, noise_refusal, rehearse, unfaithful
+from safe_shield.filters.lookahead.simulators.faithfulness import describe, noise_refusal, rehearse, same, unfaithful
 from safe_shield.filters.lookahead.simulators.protocol import Step
 from safe_shield.filters.lookahead.spaces import Vector, distance
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1e-6
 """The relative error that a user's own simulator may have unremarked: about that of a float32 observation."""
+_MOST_MISSES = 3
 _EQUIPMENT = ("_rollouts", "_actions", "_flatten", "_copy", "_state")
 
 
@@ -103,6 +104,8 @@ class Guard:
         self._stored: collections.deque[tuple[Any, Vector]] = collections.deque()  # What is left of that way.
         self._tried: dict[int, Plan] = {}
         self._pending: tuple[Plan, bool] | None = None  # The plan being carried out, and whether it passed.
+        self._ahead: tuple[Any, Vector] | None = None  # The second step of the last plan.
+        self._misses = 0
         self._equip()
         if self._copy is not None:
             rehearse(self._copy, noisy=shield.noise is not None, inspect=self._inspect)
@@ -144,13 +147,14 @@ class Guard:
         if not self._watched:
             raise InputError(
                 f'there is nothing to avoid: no barriers, and no info["cost"] from {self._name}. Give a barrier such '
-                'as "abs(obs0) <= 1", or set avoid_termination=True if the episode ends by failing.'
+                'as "abs(obs0) <= 1", or set avoid_termination=True if the episode ends by failing. If it reports a '
+                'cost only when there is one, give the barrier "1".'
             )
 
     def begin(self, observation: Any, info: dict[str, Any]) -> bool:
         """Start an episode. Return whether the start is safe: within the barriers, and with a way home."""
         rollouts = self._rollouts
-        self._started = False
+        self._started, self._ahead = False, None
         getattr(rollouts.simulator, "refresh", lambda: None)()
         self._arrive(observation)
         backup = self._backup_action()
@@ -197,7 +201,7 @@ class Guard:
             # The stored plan goes on from here, provided that its next step still comes out as it did.
             plan = follow(self._state, action, 1)
             if not plan.unsafe and plan.steps[0][1].tobytes() == stored[0][1].tobytes():
-                return Plan(stored.copy(), False, True, plan.margins)
+                return Plan(stored.copy(), False, True, plan.margins, plan.reward)
         for _ in range(self._draws):
             plan = follow(self._state, action, self._shield.horizon)
             if not self._passes(plan):
@@ -218,6 +222,7 @@ class Guard:
         if not actions.discrete:
             raise InputError("action masks are for discrete actions, and these are continuous.")
         self._require_start()
+        self._follow_model()
         allowed = np.array([self._passes(self._plan(action)) for action in actions.all])
         if not allowed.any():
             allowed[actions.place(self._choose(actions.all[0])[0].steps[0][0])] = True
@@ -228,7 +233,12 @@ class Guard:
         """Return the action to execute in place of `action`."""
         self._require_start()
         nominal = self._actions.nominal(action)
+        self._follow_model()
+        masked = bool(self._tried) and not isinstance(self._shield.noise, int)
         plan, status = self._choose(self._actions.allowed(nominal))
+        if masked and not self._still_begins(plan):
+            self._tried.clear()
+            plan, status = self._choose(nominal)
         self._check_noise()
         executed, passed = plan.steps[0][0], status == "ok"
         self._pending = plan, passed
@@ -242,6 +252,27 @@ class Guard:
             plan_steps=len(plan.steps),
             simulated_steps=simulated,
         )
+
+    def _still_begins(self, plan: Plan) -> bool:
+        """Whether a plan's first step comes out as it did. The environment may have been changed since `masks`."""
+        (action, predicted), failed = plan.steps[0], plan.unsafe and len(plan.steps) == 1
+        again = self._rollouts.follow(self._state, action, 1)
+        return (again.steps[0][1].tobytes(), again.margins, again.unsafe) == (predicted.tobytes(), plan.margins, failed)
+
+    def _follow_model(self) -> None:
+        if self._copy is not None and self._copy.is_stale(thoroughly=False):
+            self._copy.refresh()
+            self._forget_plans()
+
+    def refit(self) -> None:
+        """Follow a change of the action space."""
+        self._equip()
+        self._forget_plans()
+
+    def _forget_plans(self) -> None:
+        self._stored, self._covered, self._ahead = collections.deque(), False, None
+        if self._started:
+            self._arrive(self._observation)
 
     def _choose(self, wanted: Any) -> tuple[Plan, str]:
         """Return the plan to follow, and "ok" if it carries the promise or else the status that says why not."""
@@ -297,23 +328,38 @@ class Guard:
         error, self._covered, self._stored = 0.0, False, collections.deque()
         if self._pending is not None:
             plan, self._covered = self._pending
-            predicted = plan.steps.popleft()[1]
+            action, predicted = plan.steps.popleft()
+            self._compare_ahead(action, flat, plan)
             if flat.tobytes() != predicted.tobytes():
                 error = float(np.nan_to_num(np.abs(flat - predicted), nan=np.inf, posinf=np.inf).max())
             elif plan.arrived:
                 self._stored = plan.steps
             betrayed = self._covered and (limit_broken or fell)
-            if error or betrayed or (margins != plan.margins and not limit_broken):
+            # A reward that differs shows state outside the copy. Only a time limit, which it lacks, may change one.
+            rewarded_alike = truncated or self._copy is None or reward is plan.reward or same(reward, plan.reward)
+            if error or betrayed or (margins != plan.margins and not limit_broken) or not rewarded_alike:
                 self._surprised(flat, predicted, error, betrayed)
         self._arrive(observation)
         cost = 1.0 if limit_broken else fell * self._shield.termination_cost
         return Outcome(limit_broken or fell, limit_broken, fell, cost, np.array(margins), error)
 
+    def _compare_ahead(self, action: Any, flat: Vector, plan: Plan) -> None:
+        """Where the last plan was followed for a second step, see whether that came true as well."""
+        ahead, self._ahead = self._ahead, plan.steps[0] if plan.steps else None
+        if ahead and self._copy and self._shield.noise is None and ahead[0].tobytes() == action.tobytes():
+            self._misses = 0 if ahead[1].tobytes() == flat.tobytes() else self._misses + 1
+            if self._misses == _MOST_MISSES:
+                self._warn_once(
+                    "the copy is right about each next step, but not about the one after, so later steps may be "
+                    "unsafe. Either something changes the environment between steps, or its step reads the real state "
+                    "through a global."
+                )
+
     def _surprised(self, flat: Vector, predicted: Vector, error: float, betrayed: bool) -> None:
         i = np.nan_to_num(np.abs(flat - predicted), nan=np.inf).argmax()
         symptom = f"obs{i} came out as {flat[i]:.9g}, where {predicted[i]:.9g} was predicted"
         if not error:
-            symptom = "a barrier, the cost or the episode's end did not come out as predicted"
+            symptom = "a barrier, the reward, the cost or the episode's end did not come out as predicted"
         if isinstance(self._shield.noise, int):
             if betrayed:
                 self._warn_once("a step passed under every draw and was still unsafe. Raise noise, or add a margin.")
@@ -324,11 +370,11 @@ class Guard:
                     f"the simulator differs from the environment, so safety is not guaranteed: {symptom}. Correct it, "
                     "or leave a margin in the barriers."
                 )
-        elif self._copy.is_stale():
+        elif self._copy.is_stale(thoroughly=True):
             self._copy.refresh()
             self._covered = False
             self._warn_once(
-                "the environment's model changed during an episode, so one step was checked against the old one. "
+                "a mesh or a height field changed during an episode, so one step was checked against the old one. "
                 "Change it just before a reset."
             )
         else:

@@ -9,7 +9,7 @@ import sympy
 
 from safe_shield.core.arrays import as_floats
 from safe_shield.errors import InputError
-from safe_shield.filters.lookahead.spaces import Vector
+from safe_shield.filters.lookahead.spaces import PLACE, Vector
 from safe_shield.model.formulas.kinks import Max, Min
 
 
@@ -68,7 +68,7 @@ class EllipsoidHome:
 
 
 def _affine(matrix: Vector, offset: Vector) -> list[sympy.Expr]:
-    names = sympy.symbols(f"obs:{matrix.shape[1]}", real=True)
+    names = [sympy.Symbol(f"{PLACE}{i}", real=True) for i in range(matrix.shape[1])]
     return [
         sympy.Add(sympy.Float(constant), *(sympy.Float(gain) * name for gain, name in zip(row, names, strict=True)))
         for row, constant in zip(matrix.tolist(), offset.tolist(), strict=True)

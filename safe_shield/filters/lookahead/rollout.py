@@ -38,12 +38,14 @@ class Plan:
         unsafe: Whether the last step was unsafe.
         arrived: Whether the last step got home, or ended the episode in a way that is allowed.
         margins: The barriers after the first step.
+        reward: That step's.
     """
 
     steps: collections.deque[tuple[Any, Vector]]
     unsafe: bool
     arrived: bool
     margins: list[float]
+    reward: Any = None
 
 
 class Rollouts:
@@ -79,7 +81,7 @@ class Rollouts:
                 *margins, room = fused(env, flat, info, reward)
                 inputs, margins = margins[: action.size], margins[action.size :]
             if not steps:
-                plan.margins = margins
+                plan.margins, plan.reward = margins, reward
             steps.append((action, flat))
             if broken(margins, info) or (terminated and self._avoid_termination):
                 plan.unsafe = True
@@ -169,6 +171,6 @@ def _inside(answer: Any) -> bool:
         answer = answer.item()
     if isinstance(answer, bool | np.bool_):
         return bool(answer)
-    if not isinstance(answer, numbers.Real):
-        raise InputError(f"home returned {quoted(answer)}. Return True or False, or one number that is ≥ 0 at home.")
+    if not isinstance(answer, numbers.Real) or isinstance(answer, numbers.Integral):  # 0 could mean either.
+        raise InputError(f"home returned {quoted(answer)}. Return True or False, or one float that is ≥ 0 at home.")
     return float(answer) >= 0

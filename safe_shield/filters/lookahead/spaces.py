@@ -15,6 +15,8 @@ from safe_shield.errors import InputError
 from safe_shield.filters.actions import DISCRETE, MAX_ACTIONS, Choices
 
 Vector = NDArray[np.float64]
+PLACE = "place "
+"""Before an index, it names a number of the flat observation, and no key of a `Dict` can be taken for it."""
 _NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 _CORNERS = 16
 """Extreme actions tried when nothing else passes."""
@@ -26,15 +28,19 @@ class Observations:
     Attributes:
         flatten: Returns a new vector.
         keyed: The place of each number of a `Dict` by its key: `speed` if it is alone, else `goal0`, `goal1`, ...
+        ambiguous: The names that two keys give.
     """
 
     def __init__(self, space: gym.Space[Any]) -> None:
         self.flatten, self.size = _reader(space)
         self.keyed: dict[str, int] = {}
+        self.ambiguous: set[str] = set()
         start = 0
         for key, part in space.items() if isinstance(space, spaces.Dict) else ():
             size = _reader(part)[1]
-            self.keyed |= {f"{key}{i}": start + i for i in range(size)} | ({key: start} if size == 1 else {})
+            names = {f"{key}{i}": start + i for i in range(size)} | ({key: start} if size == 1 else {})
+            self.ambiguous |= names.keys() & self.keyed.keys()
+            self.keyed |= names
             start += size
 
 

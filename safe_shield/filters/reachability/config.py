@@ -49,13 +49,11 @@ def from_config(config: Config) -> ReachabilityShield:
         task = read_task(system, **{key: value for key, value in arguments.items() if key not in _EFFORT})
         if file is not None:
             try:
-                shield = ReachabilityShield.load(file, system=system)
-                if changed := storage.difference(task, shield.problem.task):
-                    raise InputError(f"{file}: it was computed for other {changed}.")
+                return ReachabilityShield._of(*storage.load(file, system, task))._warned()
+            except storage.MisfitError as error:
+                warnings.warn(f"{config.source}: {error} So the set is computed anew.", ShieldWarning, stacklevel=3)
             except InputError as error:
-                fix = "Without the key `file`, the set is computed when the config is first used."
-                raise InputError(f"file: {error} {fix}") from None
-            return shield
+                raise InputError(f"file: {error} Without that key, the set is computed on first use.") from None
 
         def solve() -> bytes:
             with warnings.catch_warnings(action="ignore", category=ShieldWarning):
@@ -63,7 +61,4 @@ def from_config(config: Config) -> ReachabilityShield:
 
         sources = [path.read_text(encoding="utf-8") for path in sorted(Path(__file__).parent.rglob("*.py"))]
         key = fingerprint(json.dumps([config.system.arguments(), arguments]), *sources)
-        shield = ReachabilityShield._of(*storage.read(io.BytesIO(cached(key, solve)), system))
-    for message in shield.findings.warnings(shield.problem.task):
-        warnings.warn(f"{config.source}: {message}", ShieldWarning, stacklevel=3)
-    return shield
+        return ReachabilityShield._of(*storage.read(io.BytesIO(cached(key, solve)), system))._warned()

@@ -8,11 +8,11 @@ import numpy as np
 
 from safe_shield.core.names import listed
 from safe_shield.errors import InputError
-from safe_shield.filters.reachability.grid import Vector
 from safe_shield.filters.reachability.problem import Task
 from safe_shield.filters.reachability.solver import Values
 
 _FEW_POINTS = 8
+_WIDEST_BUFFER = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Findings:
         volume: Their number times the volume of a cell.
         buffer: By how many cells the set was shrunk, for what interpolation may have got wrong.
         trials: The runs from the set's edge that sized the buffer.
+        held: Whether they had stopped failing above it.
         cut_off: The states in which the set reaches the grid's box, where no limit ends it.
         accurate: Whether the grid's sub-steps follow a step of the model closely.
     """
@@ -36,6 +37,7 @@ class Findings:
     volume: float
     buffer: float
     trials: int
+    held: bool
     cut_off: tuple[str, ...]
     accurate: bool
 
@@ -55,11 +57,17 @@ class Findings:
         )
         cut = (
             f"the set is cut off by the grid's box in {listed(self.cut_off)}, so the shield keeps the state in the box "
-            'as if that were a limit. Widen low and high, name an angle in `periodic`, or set outside="safe". If the '
-            "box is meant as a limit, write it among the barriers."
+            "as if that were a limit. Widen low and high, name an angle in `periodic`, or write the box among the "
+            'barriers. Set outside="safe" only if a state that leaves it can never meet a limit.'
         )
         rough = f"{task.substeps} sub-steps do not follow a step closely, so the set may be wrong. Shorten dt."
-        return [unsettled] * (not self.converged) + [cut] * bool(self.cut_off) + [rough] * (not self.accurate)
+        doubtful = (
+            f"trials failed from {self.buffer:.2g} cells inside the computed set{' and more' * (not self.held)}, so it "
+            "may hold states that cannot keep the limits. Check that the inputs can steer every state both ways, or "
+            "give more points."
+        )
+        said = {unsettled: not self.converged, doubtful: not self.held or self.buffer > _WIDEST_BUFFER}
+        return [message for message, due in (said | {cut: self.cut_off, rough: not self.accurate}).items() if due]
 
 
 def findings(task: Task, values: Values, buffer: float, **known: Any) -> Findings:
@@ -73,19 +81,15 @@ def findings(task: Task, values: Values, buffer: float, **known: Any) -> Finding
     return Findings(share=share, volume=volume, buffer=buffer, cut_off=tuple(cut_off), **known)
 
 
-def _rooms(task: Task, states: Vector) -> Vector:
-    return (task.barrier_values(states) / task.scales).min(axis=1)
-
-
 def _is_cut_off(task: Task, values: Values, axis: int) -> bool:
     """Whether nodes next to a face of the box are safe, and the limits would allow a cell beyond it."""
     grid = task.grid
-    if grid.wraps[axis] or grid.outside == "safe":
+    if grid.wraps[axis] or task.constant[axis] or grid.outside == "safe":
         return False
     for layer, outward in ((1, -2), (grid.shape[axis] - 2, 2)):
         found = np.argwhere(np.take(values, [layer], axis) > 0.5)
         found[:, axis] = layer + outward
-        if (_rooms(task, grid.low + found * grid.spacing) > 0).any():
+        if (task.rooms(grid.low + found * grid.spacing) > 0).any():
             return True
     return False
 
@@ -93,7 +97,7 @@ def _is_cut_off(task: Task, values: Values, axis: int) -> bool:
 def _why_empty(task: Task, values: Values) -> str:
     grid, system = task.grid, task.system
     states = grid.sample(20_000)
-    if not len(states := states[_rooms(task, states) >= 0][:500]):
+    if not len(states := states[task.rooms(states) >= 0][:500]):
         return "hardly any of the box is within the barriers. Check their signs, and that low and high enclose them."
     rates = np.vstack([system.rate(states, u) for u in task.inputs[:: -(-len(task.inputs) // 27)]])
     for name, wraps, rate in zip(grid.states, grid.wraps, rates.T, strict=True):

@@ -25,7 +25,7 @@ from safe_shield.filters.reachability.kernel import KERNEL
 from safe_shield.filters.reachability.kernel.records import Field, GridWork, Job
 from safe_shield.model import BARRIER, ControlAffineSystem, System
 from safe_shield.model.codegen.compiled import Evaluator, compile_function
-from safe_shield.model.formulas.kinks import gradient, least, lowered
+from safe_shield.model.formulas.kinks import Whole, gradient, least, lowered
 from safe_shield.model.structure import kinematic_rows
 from safe_shield.native import callbacks
 from safe_shield.native.kernels import Kernel
@@ -62,6 +62,17 @@ class Task:
         return np.array(list(itertools.product(*((-d, d) if d else (0.0,) for d in self.system.disturbance))))
 
     @functools.cached_property
+    def constant(self) -> list[bool]:
+        """Which states never change, as a mass does. Those are as safe on a face of the box as within it."""
+        return [
+            rate == 0 and not d for rate, d in zip(self.system.dynamics.rates, self.system.disturbance, strict=True)
+        ]
+
+    def rooms(self, states: Vector) -> Vector:
+        """Return the least barrier at each state, in cells."""
+        return (self.barrier_values(states) / self.scales).min(axis=1)
+
+    @functools.cached_property
     def barrier_values(self) -> Evaluator:
         """The barriers."""
         return Evaluator(self.system.state_symbols, self.barriers)
@@ -76,7 +87,8 @@ class Task:
         for i, (x, spacing) in enumerate(zip(system.state_symbols, grid.spacing.tolist(), strict=True)):
             np.moveaxis(inner, i, 0)[1:-1] |= 1 << i
             if grid.outside == "unsafe" and not grid.wraps[i]:
-                rooms += [(x - grid.low[i]) / spacing, (grid.high[i] - x) / spacing]
+                walls = [(x - grid.low[i]) / spacing, (grid.high[i] - x) / spacing]
+                rooms += [1e13 * Whole(wall + 1e-9) for wall in walls] if self.constant[i] else walls
         source, order = kinematic_rows(system)
         return {
             "n": len(system.states),
@@ -104,7 +116,7 @@ class Task:
     def field(self, values: NDArray[np.float32]) -> Field:
         """Return the record for one thread."""
         n = len(self.system.states)
-        shapes = {"start end point scratch fractions": n, "stages": (4, n)}
+        shapes = {"start end point scratch fractions clamped": n, "stages": (4, n)}
         return allocate(Field, shapes, values=values.ravel(), **self._constants)
 
     def entry(self, name: str, count: int = 2) -> Callable[..., None]:

@@ -113,14 +113,19 @@ class ReachabilityShield:
         threads = (os.cpu_count() or 1) if threads is None else require_whole(threads, "threads", 1, 1024)
         task.grid.require_room(solver.bytes_a_node(task), require_positive(max_memory, "max_memory"))
         require_periodic(task)
-        task, accurate = solver.with_substeps(task)
+        task, dip, accurate = solver.with_substeps(task)
         with reporter(progress) as report:
             values, sweeps, converged = solver.settle(task, threads, max_sweeps, report)
-            values, buffer, trials = trusted(task, values, sweeps * (1 + converged), threads, report)
-        found = findings(task, values, buffer, sweeps=sweeps, converged=converged, trials=trials, accurate=accurate)
-        for message in found.warnings(task):
-            warnings.warn(message, ShieldWarning, stacklevel=2)
-        return cls._of(task, values, found)
+            values, buffer, trials, held = trusted(task, values, dip, sweeps * (1 + converged), threads, report)
+        found = findings(
+            task, values, buffer, sweeps=sweeps, converged=converged, trials=trials, held=held, accurate=accurate
+        )
+        return cls._of(task, values, found)._warned()
+
+    def _warned(self) -> Self:
+        for message in self.findings.warnings(self.problem.task):
+            warnings.warn(message, ShieldWarning, stacklevel=3)
+        return self
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the set and its model as an .npz file, which holds numbers and formulas only."""
@@ -133,7 +138,7 @@ class ReachabilityShield:
         """Read a saved shield, running no code. A model that was Python functions must be given again as `system`."""
         from safe_shield.filters.reachability.storage import load
 
-        return cls._of(*load(path, system))
+        return cls._of(*load(path, system))._warned()
 
     def margin(self, state: ArrayLike) -> Any:
         """Return a number that is ≥ 0 in the set, for one state or a batch. Its size is roughly a distance in cells."""
@@ -205,7 +210,9 @@ def unrestricted(system: System, dt: float) -> ReachabilityShield:
     """Return a shield with no limits, which only predicts each step."""
     grid = read_grid(system.states, 0, 1, FEWEST_POINTS, (), "safe")
     task = Task(system, (sympy.S.One,), dt, grid, np.zeros((1, len(system.inputs))), False, (1.0,))
-    return ReachabilityShield._of(task, np.ones(grid.shape, np.float32), Findings(True, 0, 1.0, 1.0, 0.0, 0, (), True))
+    return ReachabilityShield._of(
+        task, np.ones(grid.shape, np.float32), Findings(True, 0, 1.0, 1.0, 0.0, 0, True, (), True)
+    )
 
 
 def read_task(

@@ -24,6 +24,8 @@ SETTLED = 1e-4
 """The values have converged once none falls by more in a sweep: in cells, or as a share of a value above one cell."""
 ACCURACY = 0.02
 """In cells: of the grid's prediction of a step, and the room that a trial must keep."""
+_DEEPEST_DIP = 0.05
+"""In cells: how far a barrier may sag between the ends of a sub-step, which are all that the grid sees."""
 MOST_SUBSTEPS = 64
 _SAMPLES = 1000
 _WORTH_A_THREAD = 30_000
@@ -45,26 +47,36 @@ def barrier_scales(system: System, barriers: list[sympy.Expr], grid: Grid) -> tu
     return tuple(float(np.median(usable)) if len(usable := row[(row > 0) & (row < np.inf)]) else 1.0 for row in near)
 
 
-def with_substeps(task: Task) -> tuple[Task, bool]:
-    """Return the task with as many sub-steps as its prediction needs, and whether that many were enough."""
-    field, starts = task.field(np.zeros(0, np.float32)), task.grid.sample(_SAMPLES)
+def with_substeps(task: Task) -> tuple[Task, float, bool]:
+    """Return the task with as many sub-steps as it needs, the dip that they can still hide, and if they are enough."""
+    field, states = task.field(np.zeros(0, np.float32)), task.grid.sample(10 * _SAMPLES)
+    rooms = np.nan_to_num(task.rooms(states), nan=-1.0)
+    nearest = np.argpartition(np.where(rooms > 0, rooms, np.inf), _SAMPLES)
+    starts = states[np.append(nearest[:_SAMPLES], np.flatnonzero(rooms > 0)[: _SAMPLES // 2])]
 
-    def steps(count: int) -> tuple[Vector, Vector]:
-        field.substeps, ends = count, starts.copy()
-        return ends, task.over("take_steps", field, ends)
+    def path(count: int) -> Vector:
+        """Return where each sub-step ends. An Euler rule moves in a straight line."""
+        exact, points = task.system.integrator == "rk4", [starts]
+        field.dt = task.dt / count if exact else task.dt
+        for _ in range(count if exact else 1):
+            points.append(points[-1].copy())
+            task.over("take_steps", field, points[-1])
+        return np.array(points) if exact else np.linspace(starts, points[1], count + 1)
 
-    count, (ends, rooms) = 1, steps(1)
+    count, ends = 1, path(1)[-1]
     while True:
-        finer_ends, finer_rooms = steps(2 * count)
         with np.errstate(all="ignore"):
-            errors = np.nan_to_num(np.abs(ends - finer_ends) / task.grid.spacing, nan=np.inf).max(axis=1)
-        matter = (finer_rooms > -2) | (rooms > -2)
-        errors = np.maximum(errors, np.clip(rooms, -2, 2) - np.clip(finer_rooms, -2, 2))[matter]
+            finer = path(2 * count)
+            errors = np.nan_to_num(np.abs(ends - finer[-1]) / task.grid.spacing, nan=np.inf).max(axis=1)
+            rooms = task.rooms(finer.reshape(-1, starts.shape[1])).reshape(len(finer), -1)
+            before, middle, after = rooms[:-1:2], rooms[1::2], rooms[2::2]
+            sags = ((before + after) / 2 - middle)[(before > 0) & (after > 0) & (middle < 2)]
+        dip, errors = float(sags[sags < np.inf].max(initial=0.0)), errors[rooms[-1] > -2]
         # A step across a jump is never accurate, and such steps are few.
-        accurate = int((errors > ACCURACY).sum()) <= 0.02 * len(errors)
+        accurate = int((errors > ACCURACY).sum()) <= 0.02 * len(errors) and dip <= _DEEPEST_DIP
         if accurate or count == MOST_SUBSTEPS:
-            return dataclasses.replace(task, substeps=count), accurate
-        count, ends, rooms = 2 * count, finer_ends, finer_rooms
+            return dataclasses.replace(task, substeps=count), dip, accurate
+        count, ends = 2 * count, finer[-1]
 
 
 def bytes_a_node(task: Task) -> int:

@@ -35,6 +35,10 @@ _PROBES = 16
 Loaded = tuple[Task, Values, Findings]
 
 
+class MisfitError(InputError):
+    """A sound file holds the set of another system, or of other limits."""
+
+
 class _Header(pydantic.BaseModel):
     """`rates` and `limits` are the dynamics and the barriers at `probes`. They tell whether a model is the same one."""
 
@@ -107,14 +111,6 @@ def _first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | Non
     return None
 
 
-def difference(first: Task, second: Task) -> str | None:
-    """Return the name of something that would give two tasks different sets, if there is any."""
-    if first.system.states != second.system.states:
-        return "states"
-    probes = first.grid.sample(_PROBES)
-    return _first_difference(_facts(first, probes), _facts(second, probes))
-
-
 def to_bytes(shield: "ReachabilityShield") -> bytes:
     """Return the file's content."""
     task, system, probes = shield.problem.task, shield.system, shield.grid.sample(_PROBES)
@@ -144,24 +140,24 @@ def save(shield: "ReachabilityShield", path: str | os.PathLike[str], overwrite: 
     return (write_atomic if overwrite else write_new)(path, to_bytes(shield))
 
 
-def load(path: str | os.PathLike[str], system: System | None) -> Loaded:
-    """Read a set, or say what is wrong with the file."""
+def load(path: str | os.PathLike[str], system: System | None, wanted: Task | None = None) -> Loaded:
+    """Read a set, which must be that of `wanted` if there is one; or say what is wrong with the file."""
     path = Path(path).expanduser()
     try:
         with path.open("rb") as file:
-            return read(file, system)
+            return read(file, system, wanted)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
 
 
-def read(file: BinaryIO, system: System | None) -> Loaded:
+def read(file: BinaryIO, system: System | None, wanted: Task | None = None) -> Loaded:
     """Return the parts of a shield from an open file."""
     try:
         with zipfile.ZipFile(file) as archive:
             header = _read_header(archive)
-            task = _read_task(header, system)
+            task = _read_task(header, system, wanted)
             with archive.open(_VALUES) as member:
                 np.lib.format.read_magic(member)
                 if np.lib.format.read_array_header_1_0(member) != (task.grid.shape, False, np.dtype("<f4")):
@@ -191,7 +187,7 @@ def _read_header(archive: zipfile.ZipFile) -> _Header:
     return _Header.model_validate(content)
 
 
-def _read_task(header: _Header, system: System | None) -> Task:
+def _read_task(header: _Header, system: System | None, wanted: Task | None) -> Task:
     if system is None:
         if header.dynamics is None:
             raise InputError("its model was Python functions, which a file does not hold. Pass it again, as system=.")
@@ -210,6 +206,8 @@ def _read_task(header: _Header, system: System | None) -> Task:
         (name for name in ("states", "inputs") if list(getattr(system, name)) != getattr(header, name)), None
     )
     if changed is None:
+        changed = wanted and _first_difference(_facts(wanted, np.array(header.probes)), dict(header))
+    if changed is None:
         barriers = tuple(system.parse_list(header.barriers, "barriers"))
         grid = read_grid(system.states, header.low, header.high, header.points, header.periodic, header.outside)
         if len(header.scales) != len(barriers):
@@ -218,4 +216,4 @@ def _read_task(header: _Header, system: System | None) -> Task:
         task = Task(system, barriers, header.dt, grid, inputs, header.discrete, tuple(header.scales), header.substeps)
         if (changed := _first_difference(_facts(task, np.array(header.probes)), dict(header))) is None:
             return task
-    raise InputError(f"it was computed for a system with other {changed}. Solve it anew for this one.")
+    raise MisfitError(f"it was computed for other {changed}.")

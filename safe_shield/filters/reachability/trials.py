@@ -1,6 +1,7 @@
 """Make up for what interpolation gets wrong: lower the values where it overshoots, and test the set on the model."""
 
 import contextlib
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,11 @@ from safe_shield.filters.reachability.grid import Grid, Vector
 from safe_shield.filters.reachability.problem import Task
 from safe_shield.filters.reachability.solver import ACCURACY, Crew, Values, stretches
 
-_ROUNDS = 4
-_FEWEST_TRIALS, _MOST_TRIALS = 100, 4000
+_CLEAN_ROUNDS, _MOST_ROUNDS = 2, 12
+"""Trials end after this many rounds in a row without a failure above the buffer, or this many in all."""
+CLEAR = 2.0
+"""A trial has succeeded once its value has risen by this many cells, and by the highest that failed."""
+_FEWEST_TRIALS, _MOST_TRIALS = 200, 4000
 """In a round."""
 _CAUTION = 1.25
 """The buffer is this many times the highest value from which a trial failed."""
@@ -18,28 +22,42 @@ _WIDE = 0.5
 """A buffer of more cells than this may be due to a cliff."""
 
 
-def trusted(task: Task, values: Values, steps: int, threads: int, report: Report) -> tuple[Values, float, int]:
-    """Return the values to use, the buffer above which they can be trusted, and the number of trials that say so."""
+class Trusted(NamedTuple):
+    """Values, the buffer above which trials found no fault with them, their number, and whether they had stopped to."""
+
+    values: Values
+    buffer: float
+    trials: int
+    held: bool
+
+
+def trusted(task: Task, values: Values, dip: float, steps: int, threads: int, report: Report) -> Trusted:
+    """Return the largest set that trials of `steps` steps bear out. `dip` is what their sub-steps can hide."""
     values = _lowered_at_kinks(values, task.grid)
-    options = [(values, *_find_buffer(task, values, steps, threads, report))]
-    if options[0][1] > _WIDE:
-        gentle = _without_cliffs(values, task.grid)
-        options.append((gentle, *_find_buffer(task, gentle, steps, threads, report)))
-    return max(options, key=lambda option: int((option[0] >= option[1]).sum()))
+    options = [_tried(task, values, dip, steps, threads, report)]
+    if options[0].buffer > _WIDE:
+        options.append(_tried(task, _without_cliffs(values, task.grid), dip, steps, threads, report))
+    best = max(options, key=lambda option: (option.held, int((option.values >= option.buffer).sum())))
+    report("trials", 1, f"{best.trials:,} from the edge")
+    return best
 
 
 def _lowered_at_kinks(values: Values, grid: Grid) -> Values:
-    """Return values whose interpolation does not overshoot where they bend upward.
+    """Return values that are lower where they bend more sharply than beside, which interpolation cannot follow.
 
-    They do so sharply where two ways out meet, as left and right of an obstacle. Within a cell, a straight line passes
-    above such a bend by at most half the second difference at the cell's ends.
+    They bend upward where two ways out meet, as left and right of an obstacle. Within a cell, a straight line passes
+    above that by at most half the second difference. A downward bend is where the sweeps themselves were least exact.
     """
     result = values.copy()
     for axis, wraps in enumerate(grid.wraps):
         line, target = np.moveaxis(values, axis, 0), np.moveaxis(result, axis, 0)
-        target[1:-1] -= np.maximum(np.diff(line, 2, axis=0), 0) / 2
-        if wraps:
-            target[[0, -1]] -= np.maximum(line[1] - 2 * line[0] + line[-2], 0) / 2
+        padded = np.concatenate([line[-3:-1], line, line[1:3]]) if wraps else line
+        bends = np.diff(padded, 2, axis=0)
+        if not wraps:
+            bends = np.pad(bends, [(2, 2)] + [(0, 0)] * (values.ndim - 1))
+        for share in (0.5, -0.25):
+            sharp = np.maximum(share * bends, 0)
+            target -= np.maximum(sharp[1:-1] - np.minimum(sharp[:-2], sharp[2:]), 0)
     return result
 
 
@@ -60,47 +78,55 @@ def _without_cliffs(values: Values, grid: Grid) -> Values:
     return np.minimum(values, distances)
 
 
-def _find_buffer(task: Task, values: Values, steps: int, threads: int, report: Report) -> tuple[float, int]:
-    """Return by how much the values may be too high, and the number of trials that say so.
+def _tried(task: Task, values: Values, dip: float, steps: int, threads: int, report: Report) -> Trusted:
+    """Play the filter's last resort on the model itself, from near the set's edge, until it stops failing there.
 
-    A trial plays the filter's last resort on the model itself, from near the set's edge. Each round starts half of its
-    trials around the highest values that failed so far.
+    Each round starts some of its trials around the highest values that have failed so far.
     """
     rng, grid, play = np.random.default_rng(0), task.grid, task.entry("play_trials")
-    failed, heights, total = np.empty((0, len(grid.states))), np.empty(0), 0
+    failed, heights, total, clean, highest = np.empty((0, len(grid.states))), np.empty(0), 0, 0, 0.0
     most = _MOST_TRIALS if task.system.is_symbolic else _FEWEST_TRIALS
     count = int(np.clip(values.size ** (1 - 1 / values.ndim), _FEWEST_TRIALS, most))  # As the edge grows.
     with contextlib.closing(Crew(task, values, threads)) as crew:
-        for number in range(_ROUNDS):
-            highest = heights.max(initial=0.0)
-            if not len(states := near_edge(grid, values, highest, 4 * count, rng)):
-                break
+        for number in range(_MOST_ROUNDS):
+            states = near_edge(task, values, highest, count, rng)
             if len(leads := failed[np.argsort(heights)[-10:]]):
-                around = rng.choice(leads, 2 * count)
-                states[::2] = around + grid.spacing * rng.normal(size=around.shape) * 10 ** rng.uniform(
-                    -1, 0, (2 * count, 1)
-                )
+                around = rng.choice(leads, count // 2)
+                spread = grid.spacing * 10 ** rng.uniform(-1, 0, (len(around), 1))
+                states = np.vstack([states, around + spread * rng.normal(size=around.shape)])
             levels = task.over("read_values", crew.fields[0], states)
-            chosen = np.flatnonzero((levels > highest) & (levels < 2 * highest + 1))[:count]
-            states, levels, rooms = states[chosen], levels[chosen], np.empty(len(chosen))
-            trial = {"states": states, "results": rooms, "steps": steps, "clear": 3 * highest + 2}
-            for first, last in stretches(len(states), 500):
-                crew.run(play, crew.jobs(first, last, 20, **trial))
-            failed, heights = (
-                np.vstack([failed, states[rooms < ACCURACY]]),
-                np.append(heights, levels[rooms < ACCURACY]),
-            )
-            total += len(states)
-            report("trials", (number + 1) / _ROUNDS, f"{total:,} from the edge")
-    return _CAUTION * float(heights.max(initial=0.0)) + 2 * ACCURACY, total
+            states, levels = states[levels > highest], levels[levels > highest]
+            rooms, total = np.empty(len(states)), total + len(states)
+            trial = {"states": states, "results": rooms, "steps": steps, "clear": highest + CLEAR}
+            for first, last in stretches(len(states), 1000):
+                crew.run(play, crew.jobs(first, last, 50, **trial))
+            lost = rooms < ACCURACY + dip
+            failed, heights = np.vstack([failed, states[lost]]), np.append(heights, levels[lost])
+            clean = 0 if (levels[lost] > _buffer(highest, dip)).any() else clean + 1
+            highest = float(heights.max(initial=0.0))
+            if clean == _CLEAN_ROUNDS:
+                break
+            report("trials", (number + 1) / (number + 1 + _CLEAN_ROUNDS - clean), f"{total:,} from the edge")
+    return Trusted(values, _buffer(highest, dip), total, clean == _CLEAN_ROUNDS)
 
 
-def near_edge(grid: Grid, values: Values, level: float, count: int, rng: np.random.Generator) -> Vector:
-    """Return random states within a cell of the nodes above `level` that have a neighbour which is not, if any do."""
-    above, edge = values > level, np.zeros(values.shape, np.bool_)
-    for axis in range(values.ndim):
-        inside, marks = np.moveaxis(above, axis, 0), np.moveaxis(edge, axis, 0)
-        marks[1:] |= inside[1:] > inside[:-1]
-        marks[:-1] |= inside[:-1] > inside[1:]
-    states = grid.states_at(rng.choice(np.flatnonzero(edge), count * edge.any()))
-    return states + grid.spacing * rng.uniform(-1, 1, states.shape)
+def _buffer(highest: float, dip: float) -> float:
+    return _CAUTION * max(highest, dip) + 2 * ACCURACY
+
+
+def near_edge(task: Task, values: Values, level: float, count: int, rng: np.random.Generator) -> Vector:
+    """Return random states in the cells across which the values pass `level`, if any do. Most lie just above it."""
+    grid, above = task.grid, values > level
+    crossings = [np.argwhere(np.diff(above, axis=axis)) for axis in range(values.ndim)]
+    axes = np.repeat(np.arange(values.ndim), list(map(len, crossings)))
+    chosen = rng.choice(len(axes), count * bool(len(axes)))
+    across = np.eye(values.ndim)[axes[chosen]]
+    places = np.vstack(crossings)[chosen] + rng.uniform(-0.5, 0.5, across.shape) * (1 - across)
+    first, field = grid.low + places * grid.spacing, task.field(values)
+    near, far = (task.over("read_values", field, first + share * across * grid.spacing) for share in (0, 1))
+    # The values may be so steep that a state drawn evenly would hardly ever lie just above the level.
+    spans, low = np.maximum(near, far) - level, rng.random(len(near)) < 0.5
+    targets = level + rng.random(len(near)) * np.where(low, np.minimum(spans, level + 1), spans)
+    with np.errstate(all="ignore"):
+        shares = np.nan_to_num((targets - near) / (far - near)).clip(-1, 2)
+    return first + shares[:, None] * across * grid.spacing

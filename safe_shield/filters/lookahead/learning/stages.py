@@ -74,7 +74,7 @@ def learn(
     assert shield.evidence is not None
     if not (shield.evidence.held and shield.evidence.complete):
         problem = "was interrupted" if shield.evidence.held else "could not close every hole in its home"
-        message = f"learning {problem}, so do not rely on this shield without testing it.\n{shield.evidence}"
+        message = f"learning {problem}, so do not rely on this shield without testing it. See its evidence."
         warnings.warn(message, ShieldWarning, stacklevel=3)
     return shield
 

@@ -1,10 +1,7 @@
 """Test a copy against an original before trusting it."""
 
-import contextlib
 import copy
-import pickle
-import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -12,9 +9,10 @@ import numpy as np
 
 from safe_shield.core.names import described
 from safe_shield.errors import InputError
-from safe_shield.filters.lookahead.simulators.layers import SUPPLY
+from safe_shield.filters.lookahead.simulators.layers import SUPPLY, acting_layers
 from safe_shield.filters.lookahead.simulators.protocol import Step
 from safe_shield.filters.lookahead.simulators.python import PythonSimulator
+from safe_shield.filters.lookahead.simulators.surroundings import Surroundings
 
 _STEPS = 6
 """Enough to show state that one step leaves for the next. Rarer faults are caught as each real step is compared."""
@@ -34,7 +32,7 @@ def unfaithful(name: str, symptom: str) -> InputError:
     """Return the error for a copy that does not behave as its original does."""
     return InputError(
         f"{name} cannot be copied faithfully: {symptom}. Part of its state may be outside its attributes, as in a "
-        f"global, a closure or another process. {SUPPLY}"
+        f"global or another process. {SUPPLY}"
     )
 
 
@@ -61,12 +59,14 @@ def rehearse(simulator: PythonSimulator, *, noisy: bool, inspect: Callable[[Any,
     actions = copy.deepcopy(original.action_space)
     actions.seed(0)
     before = simulator.digest()
-    with _global_generators() as drew_globally:
+    with Surroundings(acting_layers(original)) as outside:
         try:
             observation, _ = original.reset(seed=0)
         except Exception as error:
-            raise unfaithful(name, f"resetting a copy raised {described(error)}") from error
-        drew_globally()
+            raise unfaithful(
+                name, f"resetting a copy, with a seed and no options, raised {described(error)}"
+            ) from error
+        outside.drew()
         second = type(simulator)(original)
         for _ in range(_STEPS):
             action, steps = actions.sample(), []
@@ -79,9 +79,14 @@ def rehearse(simulator: PythonSimulator, *, noisy: bool, inspect: Callable[[Any,
                     raise unfaithful(name, f"stepping a copy raised {described(error)}") from error
                 if second.digest() != untouched:
                     raise unfaithful(name, "stepping a copy changed the original")
-            if drew_globally():
+            if shared := outside.changed():
                 raise InputError(
-                    f"a step of {name} draws from the global generator of numpy or random, so looking ahead would "
+                    f"{name} cannot be copied faithfully: it changes {shared}, which a copy shares with it, so looking "
+                    f"ahead would change that too. Keep it in an attribute of the environment. Or p{SUPPLY[1:]}"
+                )
+            if outside.drew():
+                raise InputError(
+                    f"a step of {name} draws from a global generator, such as numpy's, so looking ahead would "
                     f"change the real noise. Draw from self.np_random instead. Or p{SUPPLY[1:]}"
                 )
             if second.drew() and not noisy:
@@ -95,23 +100,6 @@ def rehearse(simulator: PythonSimulator, *, noisy: bool, inspect: Callable[[Any,
     if simulator.digest() != before:
         raise unfaithful(name, "stepping a copy changed the original")
     simulator.refresh()
-
-
-@contextlib.contextmanager
-def _global_generators() -> Iterator[Callable[[], bool]]:
-    """Yield a function that says whether they were used since it was last called, and put them back afterwards."""
-    python, numpy = random.getstate(), np.random.get_state()
-    marks = [pickle.dumps((python, numpy))]
-
-    def drew() -> bool:
-        marks.append(pickle.dumps((random.getstate(), np.random.get_state())))
-        return marks[-1] != marks[-2]
-
-    try:
-        yield drew
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
 
 
 def describe(env: gym.Env[Any, Any]) -> str:

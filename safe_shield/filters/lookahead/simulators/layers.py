@@ -1,10 +1,12 @@
 """What an environment and its wrappers hold: which parts decide a step, and whether those can be copied."""
 
+import contextlib
 import copy
 import io
 import pickle
 import random
 import types
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -25,6 +27,8 @@ _ONLOOKERS = {
 }
 """Wrappers that only count, record or draw. A subclass may do more, so it is copied like any other."""
 _DISPLAY_MODULES = ("pygame", "pyglet", "glfw", "matplotlib")
+_GEOMETRY = ("Rect", "FRect", "Vector2", "Vector3", "Color", "Path", "Bbox", "Affine2D")
+"""Classes of those modules that a step may well compute with."""
 _CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType, np.ufunc)
 
 
@@ -48,6 +52,8 @@ def is_display(value: Any) -> bool:
     if type(value) in (list, tuple, dict) and value:
         value = next(iter(value.values() if type(value) is dict else value))
     kind = type(value)
+    if kind.__name__ in _GEOMETRY or (kind.__module__ == "matplotlib.patches" and getattr(value, "axes", 0) is None):
+        return False
     return kind.__module__.startswith(_DISPLAY_MODULES) or kind.__name__.endswith(("Renderer", "Viewer"))
 
 
@@ -68,23 +74,29 @@ class Contents(pickle.Pickler):
 
     Args:
         known: The ids of objects that are dealt with elsewhere, and are not entered.
+        env: The unwrapped environment. Any other wrapper of it is not entered either, and is one of the `outer`.
     """
 
-    def __init__(self, known: set[int]) -> None:
+    def __init__(self, known: set[int], env: Any) -> None:
         self._digest = io.BytesIO()
         super().__init__(self._digest)
         self.fast = False
-        self._known = known
+        self._known, self._env = known, env
+        self._waiting: list[Any] = []
+        self.outer: dict[int, Any] = {}
         self.generators: dict[int, Any] = {}
-        self.closures: dict[int, types.FunctionType] = {}
+        self.closures: dict[int, Any] = {}
         self.views: dict[int, NDArray[Any]] = {}
 
     def persistent_id(self, value: Any) -> str | None:
         """Return a placeholder for what is not entered."""
         if isinstance(value, GENERATORS):
             self.generators[id(value)] = value
-        elif isinstance(value, types.FunctionType) and value.__closure__:
+        elif id(value) not in self.closures and (held := held_by(value)):
             self.closures[id(value)] = value
+            self._waiting += [each for each in held if not is_display(each)]
+        elif id(value) not in self._known and isinstance(value, gym.Wrapper) and value.unwrapped is self._env:
+            self.outer[id(value)] = value
         elif id(value) not in self._known and not isinstance(value, _CODE):
             if isinstance(value, gym.utils.EzPickle):
                 raise TypeError(f"a copy of its {type(value).__name__} would be built afresh, without its state")
@@ -98,6 +110,8 @@ class Contents(pickle.Pickler):
         value = vars(layer)[name]
         try:
             self.dump(value)
+            while self._waiting:
+                self.dump(self._waiting.pop())
         except Exception as error:
             fix = SUPPLY
             if isinstance(layer, gym.Wrapper):
@@ -112,20 +126,38 @@ class Contents(pickle.Pickler):
         return self._digest.getvalue()
 
 
-def rebound(function: types.FunctionType, twins: dict[int, Any]) -> types.FunctionType:
-    """Return `function`, with any environment that it closes over replaced by its twin."""
+def held_by(function: Any) -> list[Any]:
+    """Return what a function carries with it: a local one's variables and defaults, or a built-in method's object."""
+    if isinstance(function, types.BuiltinMethodType):
+        return [] if isinstance(function.__self__, types.ModuleType | type | None) else [function.__self__]
+    if not (isinstance(function, types.FunctionType) and "<" in function.__qualname__):
+        return []
+    cells = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # The variable has no value yet.
+            cells.append(cell.cell_contents)
+    return [*cells, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
 
-    def moved(cell: types.CellType) -> types.CellType:
+
+def copy_closures(closures: list[Any], memo: dict[int, Any], copied: Callable[[Any], Any]) -> None:
+    """Put in `memo` a twin of each function that carries copies. `deepcopy` would leave it with the originals."""
+    local, cells = [each for each in closures if isinstance(each, types.FunctionType)], {}
+    for function in local:  # All twins come first, since they may hold each other.
+        own = [cells.setdefault(id(cell), (cell, types.CellType()))[1] for cell in function.__closure__ or ()]
+        twin = types.FunctionType(function.__code__, function.__globals__, function.__name__, None, tuple(own))
+        twin.__qualname__, twin.__dict__, memo[id(function)] = function.__qualname__, dict(vars(function)), twin
+    for method in closures:
+        if id(method) not in memo:
+            memo[id(method)] = getattr(copied(method.__self__), method.__name__)
+    for cell, own_cell in cells.values():
         try:
-            return types.CellType(twins[id(cell.cell_contents)])
-        except (KeyError, ValueError):  # Not an environment, or an empty cell.
-            return cell
-
-    cells = tuple(map(moved, function.__closure__ or ()))
-    twin = types.FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__, cells)
-    twin.__kwdefaults__ = function.__kwdefaults__
-    vars(twin).update(vars(function))
-    return twin
+            content = cell.cell_contents
+        except ValueError:
+            continue
+        own_cell.cell_contents = copied(content)
+    for function in local:
+        twin = memo[id(function)]
+        twin.__defaults__, twin.__kwdefaults__ = copied(function.__defaults__), copied(function.__kwdefaults__)
 
 
 def same_view(view: NDArray[Any], whole: NDArray[Any], twin: NDArray[Any]) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import operator
 from typing import Any
 
 import gymnasium as gym
@@ -11,6 +12,9 @@ from numpy.typing import NDArray
 from safe_shield.errors import MissingExtraError
 from safe_shield.filters.lookahead.simulators.layers import same_view
 from safe_shield.filters.lookahead.simulators.python import Original, PythonSimulator
+
+_SMALL = 8192
+"""Bytes of an array of the model that is compared before every step."""
 
 
 class MujocoSimulator(PythonSimulator):
@@ -28,6 +32,7 @@ class MujocoSimulator(PythonSimulator):
         self._mujoco = mujoco
         self._compiled = b""
         self._model: Any = None
+        self._watched_model: Any = None
         super().__init__(env)
 
     def refresh(self) -> None:
@@ -37,6 +42,9 @@ class MujocoSimulator(PythonSimulator):
             self._model = copy.copy(real.model)
             self._data = self._mujoco.MjData(self._model)
             self._compiled = self._bytes(real.model)
+        if real.model is not self._watched_model:
+            self._watch(real.model)
+        self._seen = self._glance()
         super().refresh()
 
     def _bytes(self, model: Any) -> bytes:
@@ -62,9 +70,22 @@ class MujocoSimulator(PythonSimulator):
         super().restore(state)
         self._mujoco.mj_copyData(self._data, self._model, state.layers[-1].data)
 
-    def is_stale(self) -> bool:
-        """Whether the real model has changed since `refresh`."""
-        return self._bytes(self._original.layers[-1].model) != self._compiled
+    def is_stale(self, thoroughly: bool) -> bool:
+        """Whether the real model has changed since `refresh`. A quick look passes over meshes and textures."""
+        model = self._original.layers[-1].model
+        if thoroughly:
+            return self._bytes(model) != self._compiled
+        return model is not self._watched_model or self._glance() != self._seen
+
+    def _watch(self, model: Any) -> None:
+        self._watched_model, self._options = model, model.opt
+        held = [getattr(part, name) for part in (model, model.opt) for name in _fields(part.__class__)]
+        self._arrays = [each.data for each in held if isinstance(each, np.ndarray) and 0 < each.nbytes <= _SMALL]
+        names = [name for name in _fields(model.opt.__class__) if np.isscalar(getattr(model.opt, name))]
+        self._settings = operator.attrgetter(*names)
+
+    def _glance(self) -> tuple[bytes, Any]:
+        return b"".join(self._arrays), self._settings(self._options)
 
     def digest(self) -> Any:
         """Return a value that changes whenever the real environment does."""

@@ -9,17 +9,18 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.core.names import described
 from safe_shield.errors import InputError
 from safe_shield.filters.lookahead.simulators.layers import (
     SUPPLY,
     Contents,
     acting_layers,
+    copy_closures,
     draws_in_vain,
     generator_state,
     independent,
     is_display,
     is_tabular,
-    rebound,
     same_view,
 )
 from safe_shield.filters.lookahead.simulators.protocol import Step
@@ -44,9 +45,10 @@ class Original:
 
     Attributes:
         layers: Its acting wrappers and itself.
-        twins: By id, what the copy has in place of each of its wrappers and closures.
+        twins: By id, what the copy has in place of each of its wrappers and spaces.
         generators: Its random generators.
         private: By id, what the copy has in place of each of those.
+        closures: Its functions that carry objects with them.
         views: Its arrays that lie in the memory of another.
     """
 
@@ -55,6 +57,7 @@ class Original:
     twins: dict[int, Any]
     generators: list[Any]
     private: dict[int, Any]
+    closures: list[Any]
     views: list[NDArray[Any]]
 
 
@@ -76,6 +79,11 @@ class PythonSimulator:
             self._twins = [object.__new__(type(layer)) for layer in acting_layers(env)]
         except TypeError as error:
             raise InputError(f"{type(env.unwrapped).__name__} cannot be copied: {error}. {SUPPLY}") from None
+        for kind in (base for twin in self._twins for base in type(twin).__mro__):
+            if vars(kind).get("__slots__"):
+                raise InputError(
+                    f"{kind.__name__} cannot be copied faithfully: it has __slots__. Remove them, or p{SUPPLY[1:]}"
+                )
         self.env: gym.Env[Any, Any] = self._twins[0]
         self._seeds = np.random.default_rng(0)
         self.refresh()
@@ -126,13 +134,16 @@ class PythonSimulator:
         while position < len(layers):  # A wrapper that is left out stands for what it wraps.
             twins[id(layer)] = self._twins[position]
             position, layer = position + (layer is layers[position]), getattr(layer, "env", layer)
+        for layer, fixed in zip(layers, self._fixed, strict=True):
+            twins |= {id(vars(layer)[name]): own for name, own in fixed.items() if isinstance(own, gym.Space)}
         contents = self._walk(layers, twins)
-        twins |= {key: rebound(function, twins) for key, function in contents.closures.items()}
+        twins |= dict.fromkeys(contents.outer, self._twins[0])
         private = {key: independent(generator, self._seeds) for key, generator in contents.generators.items()}
-        return Original(env, layers, twins, list(contents.generators.values()), private, list(contents.views.values()))
+        closures, views = list(contents.closures.values()), list(contents.views.values())
+        return Original(env, layers, twins, list(contents.generators.values()), private, closures, views)
 
     def _walk(self, layers: list[Any], known: dict[int, Any]) -> Contents:
-        contents = Contents(set(known))
+        contents = Contents(set(known), layers[-1])
         for layer, fixed in zip(layers, self._fixed, strict=True):
             for name, value in vars(layer).items():
                 if name not in fixed and type(value) not in _IMMUTABLE and not is_display(value):
@@ -152,6 +163,8 @@ class PythonSimulator:
             memo.pop(id(None), None)
         for view in state.views:  # `deepcopy` would part them from the arrays that they lie in.
             self._copied(view, memo, state)
+        if state.closures:
+            copy_closures(state.closures, memo, lambda value: self._copied(value, memo, state))
         for layer, twin, fixed in zip(state.layers, self._twins, self._fixed, strict=True):
             attributes = vars(layer) | fixed
             for name, value in vars(layer).items():
@@ -174,7 +187,11 @@ class PythonSimulator:
         if kind is dict and _IMMUTABLE.issuperset(map(type, value.values())):
             twin = memo[id(value)] = value.copy()
             return twin
-        return None if is_display(value) else copy.deepcopy(value, memo)
+        try:
+            return None if is_display(value) else copy.deepcopy(value, memo)
+        except (RuntimeError, TypeError) as error:
+            name, cause = type(state.layers[-1]).__name__, f"copying a {kind.__name__} raised {described(error)}"
+            raise InputError(f"{name} cannot be copied faithfully: {cause}. {SUPPLY}") from error
 
     def _view(self, view: NDArray[Any], memo: dict[int, Any], state: Original) -> NDArray[Any]:
         """Return the copy of an array that does not own its memory, lying in the copy of the array that does."""
@@ -192,8 +209,8 @@ class PythonSimulator:
         sampled = any(space._np_random is not None for space in self._spaces)
         return not self._noiseless and (sampled or list(map(generator_state, self._watched)) != self._marks)
 
-    def is_stale(self) -> bool:
-        """Whether something that only `refresh` copies has changed."""
+    def is_stale(self, thoroughly: bool) -> bool:
+        """Whether something that only `refresh` copies has changed. A quick look passes over large arrays."""
         layer = self._original.layers[-1]
         return is_tabular(layer) and layer.P is not self._fixed[-1]["P"]
 

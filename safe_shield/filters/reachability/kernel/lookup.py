@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from safe_shield.filters.reachability.kernel.records import FARTHEST, NOWHERE, Field, Singles
+from safe_shield.filters.reachability.kernel.records import BEYOND, FARTHEST, NOWHERE, Field, Singles
 from safe_shield.native.jit import call, inlined, kernel
 from safe_shield.native.structs import Vector
 
@@ -18,23 +18,18 @@ def room_at(field: Field, x: Vector) -> float:
 
 @inlined
 def locate(field: Field, x: Vector, fractions: Singles) -> int:
-    """Return the first node of the cell that holds x, and set how far along each axis it lies.
-
-    Beyond a walled box that is the nearest cell. Beyond an open one, there is none.
-    """
-    node = 0
+    """Return the cell of x, by the number of its first node, and set how far along each axis x lies."""
+    node, beyond = 0, False
     for i in range(field.n):
         place, cells = (x[i] - field.low[i]) * field.density[i], field.cells[i]
         if not abs(place) < 1e15:
             return NOWHERE
         if field.periodic[i]:
             place -= cells * math.floor(place / cells)
-        elif not (field.walled or -1e-9 <= place <= cells + 1e-9):
-            return NOWHERE
-        place = min(max(place, 0.0), cells)
-        index = min(int(place), cells - 1)
+        beyond |= not -1e-9 <= place <= cells + 1e-9
+        index = min(max(int(place), 0), cells - 1)
         node, fractions[i] = node + index * field.strides[i], place - index
-    return node
+    return node if not beyond else BEYOND - node if field.walled else NOWHERE
 
 
 @inlined
@@ -73,8 +68,25 @@ def _beyond_four(field: Field, node: int, fractions: Singles) -> float:
 
 
 @inlined
-def interpolate(field: Field, node: int, fractions: Singles) -> float:
-    """Return the value within a cell."""
+def value_in(field: Field, cell: int, fractions: Singles) -> float:
+    """Return the value at a place that `locate` gave."""
+    if cell >= 0:
+        return _interpolate(field, cell, fractions)
+    return math.inf if cell == NOWHERE else _value_beyond(field, BEYOND - cell, fractions)
+
+
+@kernel
+def _value_beyond(field: Field, node: int, fractions: Singles) -> float:
+    """The value goes on falling past a wall. Were it to level off, interpolation would move the set's edge outward."""
+    excess = 0.0
+    for i in range(field.n):
+        field.clamped[i] = min(max(fractions[i], 0.0), 1.0)
+        excess = max(excess, abs(fractions[i] - field.clamped[i]))
+    return max(_interpolate(field, node, field.clamped) - excess, -FARTHEST)
+
+
+@inlined
+def _interpolate(field: Field, node: int, fractions: Singles) -> float:
     n = field.n
     if n <= 2:
         linear = _SQUARE(field, node, fractions) if n == 2 else _LINE(field, node, fractions)
@@ -109,8 +121,7 @@ def _bulge(field: Field, node: int, fractions: Singles) -> float:
 @kernel
 def capped_value(field: Field, x: Vector, cap: float) -> float:
     """Return the value at x, or `cap` if that is less."""
-    node = locate(field, x, field.fractions)
-    return cap if node == NOWHERE else min(cap, interpolate(field, node, field.fractions))
+    return min(cap, value_in(field, locate(field, x, field.fractions), field.fractions))
 
 
 @inlined

@@ -19,6 +19,7 @@ Cells = Annotated[NDArray[np.int32], "int32", 1]
 MAX_AXES = 6
 FARTHEST = 1e4  # Room is cut off at this many cells, so that an undefined state has a number too.
 NOWHERE = -1  # The cell of a state that the grid says nothing about.
+BEYOND = -2  # That of a state beyond a walled box is this, less the number of the nearest cell.
 
 
 class Field(Struct):
@@ -51,6 +52,7 @@ class Field(Struct):
     stages: Matrix  # (4, n)
     scratch: Vector
     fractions: Singles
+    clamped: Singles
 
 
 class Successors(Struct):
@@ -70,7 +72,7 @@ class Job(Struct):
     states: Matrix
     results: Vector
     steps: int  # Of a trial,
-    clear: float  # which ends early at this value.
+    clear: float  # which ends early once its value has risen to this many cells above its start.
 
 
 class GridWork(Work):

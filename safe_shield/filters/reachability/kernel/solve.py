@@ -3,9 +3,9 @@
 import math
 
 from safe_shield.filters.qp.kernel.vectors import copy
-from safe_shield.filters.reachability.kernel.lookup import capped_value, interpolate, locate, room_at, value_at
+from safe_shield.filters.reachability.kernel.lookup import capped_value, locate, room_at, value_at, value_in
 from safe_shield.filters.reachability.kernel.records import NOWHERE, Field, Job, Successors
-from safe_shield.filters.reachability.kernel.steps import advance, rank
+from safe_shield.filters.reachability.kernel.steps import TIE, advance, rank, score
 from safe_shield.native.jit import inlined
 
 BAND = 2.0  # A value further below zero than this cannot move the set's edge any more.
@@ -54,8 +54,7 @@ def sweep_nodes(field: Field, job: Job, table: Successors) -> int:
 def _look_again(field: Field, table: Successors, node: int, a: int) -> float:
     worth, first = 1.0 * table.worth[node, a], (node * field.input_count + a) * field.corner_count
     for row in range(first, first + field.corner_count):
-        if table.cells[row] != NOWHERE:
-            worth = min(worth, interpolate(field, table.cells[row], table.fractions[row]))
+        worth = min(worth, value_in(field, table.cells[row], table.fractions[row]))
     table.worth[node, a] = worth
     return table.worth[node, a]
 
@@ -81,13 +80,21 @@ def play_trials(field: Field, job: Job) -> int:
     x = field.start
     for row in range(job.first, job.last):
         copy(job.states[row], x, field.n)
-        least = room_at(field, x)
+        least, clear = room_at(field, x), value_at(field, x) + job.clear
         for _ in range(job.steps):
-            u, best = field.inputs[0], -math.inf
+            u, best, second = field.inputs[0], -math.inf, -math.inf
             for a in range(field.input_count):
-                ranked = rank(field, x, field.inputs[a])
-                if ranked > best:
-                    u, best = field.inputs[a], ranked
+                value = score(field, x, field.inputs[a])
+                u, best, second = (
+                    field.inputs[a] if value > best else u,
+                    max(best, value),
+                    max(second, min(best, value)),
+                )
+            if best - second <= 2 * TIE:  # Only then can the rank, which costs far more, choose another.
+                best = -math.inf
+                for a in range(field.input_count):
+                    value = rank(field, x, field.inputs[a])
+                    u, best = field.inputs[a] if value > best else u, max(best, value)
             push, worst = field.corners[0], math.inf
             for d in range(field.corner_count if field.corner_count > 1 else 0):
                 room = advance(field, x, u, field.corners[d])
@@ -96,7 +103,7 @@ def play_trials(field: Field, job: Job) -> int:
                     push, worst = field.corners[d], value
             least = min(least, advance(field, x, u, push))
             copy(field.end, x, field.n)
-            if least < 0 or best > job.clear or locate(field, x, field.fractions) == NOWHERE:
+            if least < 0 or best > clear or locate(field, x, field.fractions) == NOWHERE:
                 break
         job.results[row] = least
     return 0
