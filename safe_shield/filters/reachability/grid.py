@@ -64,6 +64,10 @@ class Grid:
         """Return the states of nodes, by their flat numbers."""
         return self.low + np.column_stack(np.unravel_index(nodes, self.shape)) * self.spacing
 
+    def clipped(self, states: Vector) -> Vector:
+        """Return the nearest states within the box."""
+        return np.where(self.wraps, states, states.clip(self.low, self.high))
+
     def sample(self, count: int) -> Vector:
         """Return states that are spread over the box, the same each time."""
         return np.random.default_rng(0).uniform(self.low, self.high, (count, len(self.low)))

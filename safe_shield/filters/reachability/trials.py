@@ -93,7 +93,7 @@ def _tried(task: Task, values: Values, dip: float, steps: int, threads: int, rep
             if len(leads := failed[np.argsort(heights)[-10:]]):
                 around = rng.choice(leads, count // 2)
                 spread = grid.spacing * 10 ** rng.uniform(-1, 0, (len(around), 1))
-                states = np.vstack([states, around + spread * rng.normal(size=around.shape)])
+                states = np.vstack([states, grid.clipped(around + spread * rng.normal(size=around.shape))])
             levels = task.over("read_values", crew.fields[0], states)
             states, levels = states[levels > highest], levels[levels > highest]
             rooms, total = np.empty(len(states)), total + len(states)
@@ -129,4 +129,4 @@ def near_edge(task: Task, values: Values, level: float, count: int, rng: np.rand
     targets = level + rng.random(len(near)) * np.where(low, np.minimum(spans, level + 1), spans)
     with np.errstate(all="ignore"):
         shares = np.nan_to_num((targets - near) / (far - near)).clip(-1, 2)
-    return first + shares[:, None] * across * grid.spacing
+    return grid.clipped(first + shares[:, None] * across * grid.spacing)
