@@ -13,6 +13,10 @@ class InfeasibleError(ShieldError):
     """No allowed action keeps the step safe, and the wrapper was asked to raise."""
 
 
+class FrozenError(InputError, AttributeError):
+    """An assignment to a shield."""
+
+
 class SolverError(ShieldError):
     """A solver gave no usable answer, so no action is returned."""
 

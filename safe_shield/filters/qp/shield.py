@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from safe_shield.core.arrays import per_name, require_positive
 from safe_shield.core.names import suggestion
-from safe_shield.errors import InputError
+from safe_shield.errors import FrozenError, InputError
 from safe_shield.filters.protocol import BoundFilter, Plant
 from safe_shield.filters.qp.barriers import build_chains
 from safe_shield.filters.qp.bound import ShieldJudge, read_binding
@@ -34,10 +34,6 @@ from safe_shield.model.system import PerName, as_list
 
 if TYPE_CHECKING:
     from safe_shield.config.schema import ConfigLike
-
-
-class _FrozenError(InputError, AttributeError):
-    """An assignment to a shield."""
 
 
 class Shield:
@@ -271,9 +267,7 @@ class Shield:
     def __setattr__(self, name: str, value: Any) -> None:
         """Refuse a change, since the old value is compiled in."""
         if "_engine" in vars(self) and (name in self._arguments or name == "problem"):
-            raise _FrozenError(
-                f"a shield's {name} cannot be changed. Use shield.replace(...), and wrap anew with that."
-            )
+            raise FrozenError(f"a shield's {name} cannot be changed. Use shield.replace(...), and wrap anew with that.")
         super().__setattr__(name, value)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from safe_shield.core.arrays import as_points, require_positive, require_whole
 from safe_shield.core.progress import reporter
-from safe_shield.errors import InputError, ShieldWarning
+from safe_shield.errors import FrozenError, InputError, ShieldWarning
 from safe_shield.filters.protocol import BoundFilter, Plant
 from safe_shield.filters.qp.bound import ShieldJudge
 from safe_shield.filters.qp.pool import WorkspacePool
@@ -31,10 +31,6 @@ from safe_shield.filters.result import FilterResult
 from safe_shield.model import System
 from safe_shield.model.formulas.expressions import Expression
 from safe_shield.model.system import PerName
-
-
-class _FrozenError(InputError, AttributeError):
-    """An assignment to a shield."""
 
 
 class ReachabilityShield:
@@ -197,7 +193,7 @@ class ReachabilityShield:
         return self.problem.task.inputs if self.problem.task.discrete else None
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise _FrozenError(f"a shield's {name} cannot be changed. Solve it anew, and wrap anew with that.")
+        raise FrozenError(f"a shield's {name} cannot be changed. Solve it anew, and wrap anew with that.")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return copy.copy(self)  # Nothing in it ever changes, so the copy may share the grid.
