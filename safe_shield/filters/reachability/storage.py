@@ -205,8 +205,8 @@ def _read_task(header: _Header, system: System | None, wanted: Task | None) -> T
     changed = next(
         (name for name in ("states", "inputs") if list(getattr(system, name)) != getattr(header, name)), None
     )
-    if changed is None:
-        changed = wanted and _first_difference(_facts(wanted, np.array(header.probes)), dict(header))
+    if changed is None and wanted is not None:
+        changed = _first_difference(_facts(wanted, np.array(header.probes)), dict(header))
     if changed is None:
         barriers = tuple(system.parse_list(header.barriers, "barriers"))
         grid = read_grid(system.states, header.low, header.high, header.points, header.periodic, header.outside)

@@ -141,7 +141,8 @@ def held_by(function: Any) -> list[Any]:
 
 def copy_closures(closures: list[Any], memo: dict[int, Any], copied: Callable[[Any], Any]) -> None:
     """Put in `memo` a twin of each function that carries copies. `deepcopy` would leave it with the originals."""
-    local, cells = [each for each in closures if isinstance(each, types.FunctionType)], {}
+    local = [each for each in closures if isinstance(each, types.FunctionType)]
+    cells: dict[int, tuple[types.CellType, types.CellType]] = {}
     for function in local:  # All twins come first, since they may hold each other.
         own = [cells.setdefault(id(cell), (cell, types.CellType()))[1] for cell in function.__closure__ or ()]
         twin = types.FunctionType(function.__code__, function.__globals__, function.__name__, None, tuple(own))

@@ -27,7 +27,7 @@ class Surroundings:
                     self._places[f"{kind.__name__}.{name}"] = vars(kind), name
                     if isinstance(value, types.FunctionType):
                         self._places |= {used: (value.__globals__, used) for used in value.__code__.co_names}
-        self._generators = [value for value in self._values().values() if isinstance(value, GENERATORS)]
+        self._generators: list[Any] = [value for value in self._values().values() if isinstance(value, GENERATORS)]
         self._generators += [vars(random)["_inst"], vars(np.random.mtrand)["_rand"]]
         self._torch = sys.modules.get("torch")
 
