@@ -31,7 +31,7 @@ class Actor(NamedTuple):
     """
 
     name: str
-    act: Callable[[Any], Any]
+    act: Callable[..., Any]
     begin: Callable[[int], None] = lambda seed: None
     reads_state: bool = False
     moved_to: Callable[[Any], "Actor"] | None = None

@@ -63,6 +63,8 @@ def load_actor(policy: Any, env: Any, dt: float, normalization: Any, actions: An
         return Actor(name, policy, policy.seed, reads_state=True)
     if isinstance(policy, runs.Run):
         actor = Actor(str(policy.path), policy.policy())
+        if policy.masked:
+            actor = actor._replace(moved_to=functools.partial(_with_masks, actor))
         if not policy.finished:
             warnings.warn(f"{policy.path} is unfinished, so this is its last checkpoint.", ShieldWarning, stacklevel=3)
         return actor
@@ -71,6 +73,14 @@ def load_actor(policy: Any, env: Any, dt: float, normalization: Any, actions: An
     if callable(getattr(policy, "reset", None)):
         return Actor(name, policy, lambda seed: policy.reset())
     return Actor(name, policy)
+
+
+def _with_masks(actor: Actor, env: Any) -> Actor:
+    """Show an agent the masks of `env`, if it has any."""
+    if not env.has_wrapper_attr("action_masks"):
+        return actor
+    masks = env.get_wrapper_attr("action_masks")
+    return actor._replace(act=lambda observation: actor.act(observation, masks()))
 
 
 def _adversary(env: Any) -> Actor:

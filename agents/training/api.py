@@ -1,4 +1,4 @@
-"""`train`: PPO, SAC or TD3 under the shield, into a run folder."""
+"""`train`: an agent of Stable-Baselines3 under the shield, into a run folder."""
 
 import itertools
 import os
@@ -41,8 +41,8 @@ def train(
             extend a finished run. A checkpoint is unpickled, so resume only runs that you trust.
         progress: Whether to show a progress bar on standard error.
         callbacks: Further Stable-Baselines3 callbacks. If one stops the training, the run is left unfinished.
-        settings: Keys of the table [train], which they override: `algorithm` ("ppo", "sac" or "td3"), `steps`, `seed`,
-            `shielded`, `correction_penalty`, `store_action`, `num_envs`, `learning_rate` and so on.
+        settings: Keys of the table [train], which they override: `algorithm` ("ppo", "sac", "td3", "dqn" or
+            "maskable-ppo"), `steps`, `seed`, `shielded`, `correction_penalty`, `learning_rate` and so on.
     """
     overrides = checked_overrides(settings)
     source, folder = locate(config, out, resume, overrides)

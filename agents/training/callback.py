@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +14,7 @@ from safe_shield.agents.training.scaling import to_unit
 from safe_shield.agents.training.tally import FIELDS, Tally
 from safe_shield.core.arrays import require_choice, require_positive
 from safe_shield.errors import InputError, MissingExtraError
+from safe_shield.filters.actions import DISCRETE, Choices, limits
 
 try:
     from stable_baselines3.common.callbacks import BaseCallback
@@ -69,12 +69,9 @@ class ShieldCallback(BaseCallback):
             if not isinstance(self.model, OffPolicyAlgorithm):
                 raise InputError(
                     f'store_action="executed" needs a replay buffer, and {type(self.model).__name__} must keep the '
-                    "action that it sampled. Leave it out, or use SAC or TD3."
+                    "action that it sampled. Leave it out, or use SAC, TD3 or DQN."
                 )
-            box: Any = space or base.action_space
-            if not isinstance(box, gym.spaces.Box):
-                raise InputError(f'store_action="executed" needs continuous actions, not {box}. Leave it out.')
-            self._limits = box.low.ravel().astype(np.float64), box.high.ravel().astype(np.float64)
+            self._space: Any = space or base.action_space
         if self._stopped_at != self.num_timesteps:
             self._returns, self._logged_at = np.zeros(base.num_envs), self.num_timesteps
             self._counted = {}
@@ -106,7 +103,9 @@ class ShieldCallback(BaseCallback):
         """Return the batched info of environments that give one each."""
         batch: dict[str, Any] = {"cost": np.array([info.get("cost", 0.0) for info in infos])}
         if all("shield" in info for info in infos):
-            names = (*FIELDS, *self._tally.extras, *("action", "nominal") * self._store_executed)
+            names = (*FIELDS, *self._tally.extras)
+            if self._store_executed:
+                names += ("action_index",) if isinstance(self._space, DISCRETE) else ("action", "nominal")
             batch["shield"] = {name: np.array([info["shield"][name] for info in infos]) for name in names}
             batch["shield"] |= {"equilibrium": None} if "equilibrium" in infos[0]["shield"] else {}
         elif not all("cost" in info for info in infos):
@@ -123,9 +122,14 @@ class ShieldCallback(BaseCallback):
 
     def _replace_actions(self, report: Mapping[str, Any], stored: NDArray[Any]) -> None:
         """Overwrite the scaled actions that are about to enter the buffer, during warm-up too."""
-        low, high = self._limits
-        nominal, executed = (to_unit(report[key].reshape(len(stored), -1), low, high) for key in ("nominal", "action"))
-        if (np.abs(nominal - stored.reshape(nominal.shape)) > _SAME_ACTION)[:, high > low].any():
+        if isinstance(self._space, DISCRETE):
+            executed = Choices(self._space).numbers(report["action_index"])
+            changed = (executed != stored.ravel()) & ~report["intervened"]
+        else:
+            low, high = (side.ravel().astype(np.float64) for side in limits(self._space))
+            nominal, executed = (to_unit(report[key].reshape(-1, len(low)), low, high) for key in ("nominal", "action"))
+            changed = (np.abs(nominal - stored.reshape(nominal.shape)) > _SAME_ACTION)[:, high > low]
+        if changed.any():
             raise InputError(
                 'store_action="executed": a wrapper outside the shield changes the action by more than rescaling it, '
                 'so the executed action has no place on the policy\'s scale. Remove it, or store "nominal".'

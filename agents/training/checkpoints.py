@@ -65,7 +65,7 @@ def load(folder: Path, config: Config) -> tuple[Any, dict[str, Any]]:
     exact = simulation is not None
     env = learners.wrap(simulation or learners.new_simulation(config), config)
     with runs.reading(path):
-        algorithm = learners.ALGORITHMS[settings["algorithm"]]
+        algorithm = learners.algorithm_class(settings["algorithm"])
         model = algorithm.load(io.BytesIO(members[runs.MODEL]), env, settings["device"], force_reset=not exact)
         if hasattr(model, "replay_buffer"):
             model.replay_buffer = pickle.loads(members[_BUFFER])

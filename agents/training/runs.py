@@ -55,10 +55,16 @@ class Run:
         """The table [train], seed included."""
         return dict(self.config.train)
 
-    def policy(self) -> Callable[[Any], NDArray[np.float64]]:
+    @property
+    def masked(self) -> bool:
+        """Whether the agent chose among the actions that `action_masks` allowed."""
+        return bool(self.config.train["algorithm"] == "maskable-ppo")
+
+    def policy(self) -> Callable[..., NDArray[np.float64]]:
         """Return the agent as a function from a raw observation, or a batch, to an action in the environment's units.
 
         It is deterministic, and it is not shielded. An unfinished run gives the agent of its last checkpoint.
+        That of "maskable-ppo" takes `env.action_masks()` as a second argument; without them it may choose any action.
         """
         from safe_shield.agents.training.learners import load_network
 
@@ -68,7 +74,13 @@ class Run:
             scaling = Scaling.from_data(versioned(self._read(SCALING), self.path / SCALING))
         with reading(self.path / (MODEL if self.finished else CHECKPOINT)):
             network = load_network(self._read(MODEL), scaling, self.config.train)
-        return lambda observation: scaling.act(network(scaling.observe(observation)))
+
+        def act(observation: Any, masks: Any = None) -> Any:
+            if masks is not None and not self.masked:
+                raise InputError(f"{self.path}: only an agent of maskable-ppo takes masks. Give the observation alone.")
+            return scaling.act(network(scaling.observe(observation), masks))
+
+        return act
 
     def _read(self, name: str) -> bytes:
         if self.finished:

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from safe_shield.config.schema import Config
 from safe_shield.config.tables import Table, parse_table
+from safe_shield.core.names import folded
 from safe_shield.errors import InputError
 
 Count = Annotated[int, Field(ge=1)]
@@ -39,29 +40,32 @@ _OFF_POLICY = _COMMON | {
     "gradient_steps": 1,
     "tau": 0.05,
 }
+_ON_POLICY = _COMMON | {
+    "steps": 200_000,
+    "num_envs": 40,
+    "checkpoint_every": 50_000,
+    "log_every": 4_000,
+    "activation": "tanh",
+    "n_steps": 25,
+    "batch_size": 250,
+    "n_epochs": 5,
+    "gae_lambda": 0.9,
+    "clip_range": 0.2,
+    "ent_coef": 0.0,
+    "vf_coef": 0.5,
+    "max_grad_norm": 0.5,
+}
 DEFAULTS: dict[str, dict[str, Any]] = {
-    "ppo": _COMMON
-    | {
-        "steps": 200_000,
-        "num_envs": 40,
-        "checkpoint_every": 50_000,
-        "log_every": 4_000,
-        "activation": "tanh",
-        "n_steps": 25,
-        "batch_size": 250,
-        "n_epochs": 5,
-        "gae_lambda": 0.9,
-        "clip_range": 0.2,
-        "ent_coef": 0.0,
-        "vf_coef": 0.5,
-        "max_grad_norm": 0.5,
-        "log_std_init": -1.0,
-    },
+    "ppo": _ON_POLICY | {"log_std_init": -1.0},
     "sac": _OFF_POLICY | {"initial_ent_coef": 0.01},
     "td3": _OFF_POLICY | {"action_noise": 0.1, "policy_delay": 2, "target_policy_noise": 0.1},
+    "dqn": _OFF_POLICY | {"exploration_fraction": 0.3, "exploration_final_eps": 0.05, "target_update_interval": 8},
+    "maskable-ppo": _ON_POLICY,
 }
+# What the reward loses under the shield.
+SHAPING = ("correction_penalty", "intervention_penalty", "alive_bonus")
 # These have no default that suits every problem, and apply to every algorithm.
-_OPTIONAL = ("algorithm", "correction_penalty", "episode_steps")
+_OPTIONAL = ("algorithm", "episode_steps", *SHAPING)
 
 
 class SettingsTable(Table):
@@ -72,6 +76,8 @@ class SettingsTable(Table):
     num_envs: Annotated[int, Field(ge=1, le=65_536)] | None = None
     shielded: bool | None = None
     correction_penalty: Weight | None = None
+    intervention_penalty: Weight | None = None
+    alive_bonus: Annotated[float, Field(allow_inf_nan=False)] | None = None
     store_action: Literal["nominal", "executed"] | None = None
     episode_steps: Count | None = None
     normalize: bool | None = None
@@ -102,12 +108,15 @@ class SettingsTable(Table):
     action_noise: Weight | None = None
     policy_delay: Count | None = None
     target_policy_noise: Weight | None = None
+    exploration_fraction: Annotated[float, Field(gt=0, le=1)] | None = None
+    exploration_final_eps: Fraction | None = None
+    target_update_interval: Count | None = None
 
 
 class OverridesTable(SettingsTable):
     """What a caller may set."""
 
-    algorithm: Literal["ppo", "sac", "td3"] | None = None
+    algorithm: Literal["ppo", "sac", "td3", "dqn", "maskable-ppo"] | None = None
 
 
 class TrainTable(OverridesTable):
@@ -116,6 +125,8 @@ class TrainTable(OverridesTable):
     ppo: SettingsTable | None = None
     sac: SettingsTable | None = None
     td3: SettingsTable | None = None
+    dqn: SettingsTable | None = None
+    maskable_ppo: SettingsTable | None = None
 
 
 def checked_overrides(overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -137,13 +148,13 @@ def resolve(config: Config, overrides: Mapping[str, Any]) -> Config:
     table = parse_table(TrainTable, config.train, "train", config.source).arguments()
     algorithm = given.get("algorithm", table.get("algorithm", "ppo"))
     for name in DEFAULTS:
-        _refuse_foreign_keys(table.get(name, {}), name, f"{config.source}: train.{name}.")
+        _refuse_foreign_keys(table.get(folded(name), {}), name, f"{config.source}: train.{name}.")
     _refuse_foreign_keys(given, algorithm, "settings: ")
     shared = {key: value for key, value in table.items() if applies(key, algorithm)}
-    settings = {"algorithm": algorithm} | DEFAULTS[algorithm] | shared | table.get(algorithm, {}) | given
+    settings = {"algorithm": algorithm} | DEFAULTS[algorithm] | shared | table.get(folded(algorithm), {}) | given
     settings["algorithm"] = algorithm
     if not settings["shielded"]:
-        settings["correction_penalty"] = 0.0
+        settings = {key: value for key, value in settings.items() if key not in SHAPING} | {"correction_penalty": 0.0}
     settings.setdefault("correction_penalty", _default_penalty(config))
     return config.model_copy(update={"train": settings})
 
@@ -159,6 +170,7 @@ def _default_penalty(config: Config) -> float:
 def _refuse_foreign_keys(settings: Mapping[str, Any], algorithm: str, place: str) -> None:
     for key, value in settings.items():
         if not applies(key, algorithm) and (key, value) != ("store_action", "nominal"):
-            owners = " and ".join(name for name in DEFAULTS if applies(key, name))
+            owners = ", ".join(name for name in DEFAULTS if applies(key, name))
+            owners = " and ".join(owners.rsplit(", ", 1))
             reason = " PPO must keep the action that it sampled." if key == "store_action" else ""
             raise InputError(f"{place}{key}: it is a setting of {owners}, not of {algorithm}.{reason} Leave it out.")

@@ -78,10 +78,11 @@ class Trainer:
         self._callbacks = list(callbacks) if isinstance(callbacks, Sequence) else [callbacks]
         if not all(isinstance(callback, BaseCallback) for callback in self._callbacks):
             raise InputError("callbacks: give a list of Stable-Baselines3 callbacks, each a BaseCallback.")
-        if self._settings.get("store_action") == "executed" and self._settings["correction_penalty"]:
+        penalties = [key for key in ("correction_penalty", "intervention_penalty") if self._settings.get(key)]
+        if self._settings.get("store_action") == "executed" and penalties:
             warnings.warn(
                 'store_action = "executed" charges the correction penalty to the action that the shield chose, which '
-                "teaches the agent to avoid it. Set correction_penalty = 0, or store the nominal action.",
+                f"teaches the agent to avoid it. Set {' and '.join(penalties)} = 0, or store the nominal action.",
                 ShieldWarning,
                 stacklevel=4,
             )

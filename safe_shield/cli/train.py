@@ -12,7 +12,9 @@ from safe_shield.core.names import folded, quoted
 from safe_shield.errors import InputError
 
 INTERRUPTED = 130
-AlgorithmOption = Annotated[str | None, typer.Option("--algorithm", "--algo", help="ppo (the default), sac or td3.")]
+AlgorithmOption = Annotated[
+    str | None, typer.Option("--algorithm", "--algo", help="ppo (the default), sac, td3, dqn or maskable-ppo.")
+]
 StepsOption = Annotated[int | None, typer.Option(min=1, help="Steps over all environments. The config has a default.")]
 ShieldOption = Annotated[bool | None, typer.Option("--shield/--no-shield", help="Whether to train under the shield.")]
 SetOption = Annotated[
@@ -30,7 +32,7 @@ def command(
     seed: Annotated[int | None, typer.Option(min=0, help="The random seed. The default is 0.")] = None,
     shield: ShieldOption = None,
     correction_penalty: Annotated[float | None, typer.Option(help="w in the penalty w·|action − nominal|².")] = None,
-    store_action: Annotated[str | None, typer.Option(help="For SAC's and TD3's buffer: nominal or executed.")] = None,
+    store_action: Annotated[str | None, typer.Option(help="For a replay buffer: nominal or executed.")] = None,
     changes: SetOption = None,
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on with the run in --out, or the one whose folder is CONFIG.")
@@ -38,7 +40,7 @@ def command(
     progress: Annotated[bool, typer.Option(help="Whether to show a progress bar, on standard error.")] = True,
     as_json: JsonOption = False,
 ) -> None:
-    """Train PPO, SAC or TD3 under the shield, into a run folder. Exits with 1 after a violation under the shield."""
+    """Train an agent under the shield, into a run folder. Exits with 1 after a violation under the shield."""
     from safe_shield.agents.training import api as training
     from safe_shield.agents.training import runs
 
