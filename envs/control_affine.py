@@ -65,6 +65,7 @@ class ControlAffineEnv(gym.Env[NDArray[np.float64], NDArray[np.float64]]):
         super().reset(seed=seed)
         chosen = (options or {}).get("state")
         self.state = self.simulator.draw_starts([self.np_random])[0] if chosen is None else chosen
+        self.simulator.restart(0)
         self._trail.clear()
         return self._state.copy(), {}
 

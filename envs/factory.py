@@ -12,6 +12,7 @@ from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
 from safe_shield.config.schema import QP, REACHABILITY, Config, ConfigLike, EnvTable, load_config
+from safe_shield.config.tables import plain
 from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import suggestion
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
 
 _OWN_KEYS = ("action_low", "action_high", "start_low", "start_high", "start_set", "safe_set", "state_limit", "reward")
+_TIMING = ("delay", "substeps", "initial_action")
+_MONITORED = ("shield", "state_fn", "safe_reset", "dt", "actions", *_TIMING)
 
 
 class ObservedState:
@@ -137,15 +140,14 @@ def make(
     """Return a config's environment inside a `ShieldWrapper`, whose arguments `options` may override.
 
     Without `shielded` it is inside a `SafetyMonitor`, so that it has the same starts and reports the same cost.
-    For a config's own system, `dt` sets the environment's step too.
+    For a config's own system, `dt`, `delay`, `substeps` and `initial_action` apply to the environment too.
     """
-    config = load_config(config)
-    _check_options(options)
+    config = _timed(load_config(config), options)
     env = make_bare(config, render_mode, options.get("dt"))
     options = wrapper_options(config, env, options)
     if shielded:
         return ShieldWrapper(env, **options)
-    return SafetyMonitor(env, **{key: options[key] for key in ("shield", "state_fn", "safe_reset") if key in options})
+    return SafetyMonitor(env, **{key: options[key] for key in _MONITORED if key in options})
 
 
 def make_vec(
@@ -163,7 +165,7 @@ def make_vec(
     starts and the cost are the same.
     """
     config, count, mode = load_config(config), require_whole(num_envs, "num_envs", 1), checked_mode(autoreset_mode)
-    _check_options(options)
+    config = _timed(config, options)
     if _is_batched(config, shielded, options):
         native = ControlAffineVectorEnv(count, config, options.get("dt"), autoreset_mode=mode, render_mode=render_mode)
         return VectorShieldWrapper(native, **config.wrapper.arguments() | options) if shielded else native
@@ -183,7 +185,7 @@ def make_sb3_vec(
 
     A `state_fn` among the `options` takes one environment and one observation, as in `make`.
     """
-    config, count = load_config(config), require_whole(num_envs, "num_envs", 1)
+    config, count = _timed(load_config(config), options), require_whole(num_envs, "num_envs", 1)
     try:
         from safe_shield.envs.sb3 import BatchedVecEnv, SequentialVecEnv
     except ModuleNotFoundError as error:
@@ -196,8 +198,8 @@ def make_sb3_vec(
 
 
 def _is_batched(config: Config, shielded: bool, options: dict[str, Any]) -> bool:
-    """The bare batch starts safe for the config's shield only; for another, each environment needs its monitor."""
-    return env_table(config).id is None and (shielded or options.get("shield") is None)
+    """The bare batch starts safe for the config's shield only, and with no delay; else each needs its monitor."""
+    return env_table(config).id is None and (shielded or not (options.get("shield") or config.wrapper.delay))
 
 
 def _with_shield(config: Config, options: dict[str, Any]) -> dict[str, Any]:
@@ -205,8 +207,12 @@ def _with_shield(config: Config, options: dict[str, Any]) -> dict[str, Any]:
     return options | {"shield": options.get("shield") or load_filter(config)}
 
 
-def _check_options(options: dict[str, Any]) -> None:
+def _timed(config: Config, options: dict[str, Any]) -> Config:
+    """Check the names of `options`, and return `config` with those that its simulated environment follows."""
     known = list(inspect.signature(ShieldWrapper.__init__).parameters)[2:]
     for name in options:
         if name not in known:
             raise InputError(f"unknown option {name!r}.{suggestion(name, known)} The options are {', '.join(known)}.")
+    if not (timing := {key: options[key] for key in _TIMING if key in options}):
+        return config
+    return config.model_copy(update={"wrapper": config.wrapper.model_copy(update=plain(timing))})

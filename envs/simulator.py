@@ -14,6 +14,7 @@ from safe_shield.core.arrays import as_points, per_name, require_positive
 from safe_shield.envs.records import Simulation
 from safe_shield.errors import InputError
 from safe_shield.filters import ModelShield, Shield
+from safe_shield.filters.qp.binding import Timing, initial_input
 from safe_shield.filters.reachability.config import from_config
 from safe_shield.model.codegen.compiled import Evaluator, compile_function
 from safe_shield.model.formulas.expressions import parse
@@ -64,16 +65,23 @@ class Simulator:
             reward_rate = self._reward_rate(table)
         self.action_space = gym.spaces.Box(self._low, self._high, dtype=np.float64)
         self.observation_space = gym.spaces.Box(-self._limit, self._limit, (len(system.states),), np.float64)
+        with config.located("wrapper"):
+            wrapper = config.wrapper
+            delay, substeps, first = Timing(wrapper.delay or 0, wrapper.substeps or 1, wrapper.initial_action).checked()
+            self._initial = initial_input(self.action_space, None, first)
+        self._substeps = 1 if system.integrator == "rk4" else substeps
+        self._pending = np.tile(self._initial, (count, delay, 1))  # The actions that have yet to act, oldest first.
         self._record = record = self._new_record(count, reward_rate)
         self.state, self.action = record.state, record.action
         self.reward, self.cost, self.diverged = record.reward, record.cost, record.diverged
         self._advance, self._address = KERNEL.entry("advance"), record.address
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Simulator, (self.config, len(self.state), self.dt), {"state": self.state}
+        return Simulator, (self.config, len(self.state), self.dt), {"state": self.state, "pending": self._pending}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.state[...] = saved["state"]
+        self._pending = saved.get("pending", self._pending)
 
     def _read_table(self, table: EnvTable) -> None:
         system = self.system
@@ -105,9 +113,7 @@ class Simulator:
     def _reward_rate(self, table: EnvTable) -> sympy.Expr:
         system = self.system
         if table.reward is not None:
-            return parse(
-                table.reward, system.names | dict(zip(system.inputs, system.input_symbols, strict=True)), "reward"
-            )
+            return parse(table.reward, system.names_with_inputs, "reward")
         offsets = [system.names[name] - place for name, place in goal_of(self.shield).items()]
         return -sympy.Add(*(term**2 for term in [*offsets, *system.input_symbols]))
 
@@ -138,7 +144,7 @@ class Simulator:
             n=n,
             m=m,
             barriers=barriers,
-            dt=self.dt,
+            dt=self.dt / self._substeps,
             limit=self._limit,
             continuous=system.integrator == "rk4",
             source=source if system.integrator == "semi-implicit" else np.full(n, -1),
@@ -172,7 +178,7 @@ class Simulator:
         shares = np.array([generator.random((draws, n)) for generator in generators])
         states = self.start_low + (self.start_high - self.start_low) * shares
         allowed = (self._start_conditions(states.reshape(-1, n)) >= 0).all(axis=1)
-        if not isinstance(self.shield, Shield):
+        if self.system.sensor_error.any() or not isinstance(self.shield, Shield):
             allowed &= self.shield.margin(states.reshape(-1, n)) >= 0
         allowed = allowed.reshape(-1, draws)
         first = allowed.argmax(axis=1)
@@ -185,9 +191,21 @@ class Simulator:
             raise InputError(f"state: {states.tolist()} must be finite, and within ±{self._limit:g}.")
         return states
 
+    def restart(self, rows: Any) -> None:
+        """Drop the actions that are still on their way, in the copies whose episodes start."""
+        self._pending[rows] = self._initial
+
     def advance(self) -> None:
-        """Hold each action, clipped to the limits, for dt. After an error no copy has moved."""
+        """Hold each action, clipped to the limits, for dt; or with a delay, an older one. An error moves no copy."""
+        if self._pending.size and np.isfinite(self.action).all():
+            queue = np.concatenate([self._pending, self.action[:, None]], axis=1)
+            self.action[...], self._pending = queue[:, 0], queue[:, 1:]
         if fault := self._advance(self._address):
             raise InputError(
                 f"the action {self.action[fault - 1].tolist()} holds a NaN or an infinity. It must be finite."
             )
+        for _ in range(self._substeps - 1):
+            reward, cost, diverged = self.reward.copy(), self.cost.copy(), self.diverged.copy()
+            self._advance(self._address)
+            self.reward += reward
+            self.cost[...], self.diverged[...] = np.maximum(self.cost, cost), self.diverged | diverged

@@ -119,6 +119,7 @@ class ControlAffineVectorEnv(gym.vector.VectorEnv):
             self.state[indices] = self.simulator.draw_starts([self._generators[row] for row in indices])
         else:
             self.state[indices] = chosen[indices]
+        self.simulator.restart(indices)
         self._steps[indices] = 0
         self._ended[indices] = False
 

@@ -36,6 +36,7 @@ class Evaluation:
         intervention_rate: The share of steps at which the shield changed the action; 0 without it.
         mean_slack: The mean over the steps of the largest s*.
         lyapunov_rises: Steps over which the shield predicted that V would rise.
+        steps_beyond_model: Steps that ended farther from their prediction than the model allows. They void the promise.
         statuses: Steps by status.
         extras: For each extra that the shield declares, its `mean_` and `max_`, or for a flag its `_rate`.
         equilibria: Episodes by where they had come to rest at their end.
@@ -76,6 +77,7 @@ class Evaluation:
     clf_active_rate: float | None = None
     lyapunov_rises: int | None = None
     max_model_error: float | None = None
+    steps_beyond_model: int | None = None
     statuses: dict[str, int] | None = None
     equilibria: dict[str, int] | None = None
     extras: dict[str, float] | None = None
@@ -136,6 +138,8 @@ class Evaluation:
                 "interventions": f"{self.intervention_rate:.1%} of steps",
                 "mean correction": f"{self.mean_correction:.4g}",
             }
+            if self.steps_beyond_model is not None:
+                cells["beyond the model (steps)"] = f"{self.steps_beyond_model:,}"
             cells |= self._qp_cells() if self.method else self._extra_cells()
             for name, counts in (("statuses (steps)", self.statuses), ("equilibria (episodes)", self.equilibria)):
                 if counts is not None:
@@ -195,6 +199,7 @@ class EpisodeTotals:
         self._step_sums: dict[str, float] = {}
         self._mean = self._squares = self._distance = self._cost = 0.0
         self._rises = 0
+        self._beyond: int | None = None
         self._first: dict[str, Any] | None = None
         self._statuses, self._equilibria = dict.fromkeys(STATUSES, 0), dict.fromkeys(EQUILIBRIA, 0)
 
@@ -236,6 +241,8 @@ class EpisodeTotals:
             self._statuses[status] += int((log["status"] == status).sum())
         if "model_error" in log:
             self._widen(np.maximum, max_model_error=log["model_error"].max())
+        if "beyond_model" in log:
+            self._beyond = (self._beyond or 0) + int(log["beyond_model"].sum())
         if self._has_lyapunov:
             self._rises += int(log["lyapunov_rose"].sum())
         if "equilibrium" in log:
@@ -264,6 +271,7 @@ class EpisodeTotals:
             names = [figure for name in self._extras for figure in (f"mean_{name}", f"max_{name}", f"{name}_rate")]
             fields |= {
                 "extras": {name: fields[name] for name in names if name in fields},
+                "steps_beyond_model": self._beyond,
                 "statuses": self._statuses,
                 "equilibria": self._equilibria if any(self._equilibria.values()) else None,
                 "lyapunov_rises": self._rises if self._has_lyapunov else None,

@@ -18,7 +18,7 @@ _SHOWN = ("action", "nominal", "barrier", "lyapunov", "violation", "cost")  # Ot
 _COMMON = ("intervened", "correction", "status", "safe")
 # The QP's fields, in order. They have their columns even without the shield, the first two one for each barrier.
 _PER_BARRIER = ("slack", "cbf_active")
-_QP = ("clf_active", "lyapunov_rose", *_COMMON[:2], "model_error", "status", "region", "equilibrium")
+_QP = ("clf_active", "lyapunov_rose", *_COMMON[:2], "model_error", "status", "region", "equilibrium", "beyond_model")
 _TEXT = ("policy", "status", "region", "equilibrium")
 
 

@@ -78,13 +78,14 @@ class _ModelGauges:
 
     def __init__(self, shield: ModelShield) -> None:
         system, self._shield = shield.system, shield
-        self._barriers = system.evaluator(shield.barriers)
+        self._barriers = shield._engine.barriers
         self._lyapunov = system.evaluator([getattr(shield, "lyapunov", None) or "0"])
         self._goal_offset = system.evaluator(
             [system.names[name] - place for name, place in goal_of(shield).items()] or ["0"]
         )
 
     def measure(self, states: Array) -> dict[str, Any]:
+        states = self._shield.problem.brought_round(states)
         return {
             "barrier": self._barriers(states),
             "lyapunov": self._lyapunov(states)[:, 0],

@@ -103,7 +103,7 @@ class ShieldCallback(BaseCallback):
         """Return the batched info of environments that give one each."""
         batch: dict[str, Any] = {"cost": np.array([info.get("cost", 0.0) for info in infos])}
         if all("shield" in info for info in infos):
-            names = (*FIELDS, *self._tally.extras)
+            names = (*FIELDS, *self._tally.extras, *["beyond_model"] * ("beyond_model" in infos[0]["shield"]))
             if self._store_executed:
                 names += ("action_index",) if isinstance(self._space, DISCRETE) else ("action", "nominal")
             batch["shield"] = {name: np.array([info["shield"][name] for info in infos]) for name in names}

@@ -95,7 +95,9 @@ def new_model(env: VecNormalize, settings: Mapping[str, Any]) -> BaseAlgorithm:
     if "action_noise" in settings:
         zero = np.zeros(env.action_space.shape or ())
         options["action_noise"] = NormalActionNoise(zero, zero + settings["action_noise"])
-    model = algorithm_class(settings["algorithm"])("MlpPolicy", env, policy_kwargs=_network_options(settings), **options)
+    model = algorithm_class(settings["algorithm"])(
+        "MlpPolicy", env, policy_kwargs=_network_options(settings), **options
+    )
     model.safe_shield = {"normalized": settings["normalize"]}  # Saved in the zip, which `evaluate` may be given alone.
     return model
 

@@ -39,8 +39,10 @@ class Logbook:
         """Add a row. `extras` go to TensorBoard only, since they come and go."""
         if not self._table.exists():
             write_new(self._table, ",".join(["step", *row, "format_version"]) + "\n")
-        cells = ["" if value is None else f"{value:.10g}" for value in row.values()]
-        with self._table.open("a", encoding="ascii", newline="") as file:
+        with self._table.open("r+", encoding="ascii", newline="") as file:
+            names = file.readline().split(",")[1:-1]  # An earlier release's log goes on with its own columns.
+            cells = ["" if (value := row.get(name)) is None else f"{value:.10g}" for name in names]
+            file.seek(0, os.SEEK_END)
             file.write(",".join([str(step), *cells, str(FORMAT_VERSION)]) + "\n")
         figures = {f"shield/{name}": value for name, value in row.items() if value is not None} | dict(extras)
         values = [{"tag": name, "simple_value": value} for name, value in figures.items()]

@@ -35,6 +35,10 @@ class Tally:
         if report is not None:
             self._reports.append([report[name] for name in FIELDS + self.extras])
             self.finds_rest = "equilibrium" in report
+            if "beyond_model" in report:
+                count = int(np.count_nonzero(report["beyond_model"]))
+                self.window["steps_beyond_model"] += count
+                self.totals["steps_beyond_model"] += count
         if len(self._costs) * len(cost) >= _PENDING_ROWS:
             self._sum_pending()
 
@@ -107,7 +111,8 @@ class Tally:
             row[f"{name}_rate"] = window[name] / steps
             row |= {f"{name}_rate_{k}": window[f"{name}_{k}"] / steps for k in range(columns)}
         row |= {f"status_{status}": window[status] for status in STATUSES}
-        return row | {f"equilibrium_{kind}": window[f"equilibrium_{kind}"] for kind in EQUILIBRIA if self.finds_rest}
+        row |= {f"equilibrium_{kind}": window[f"equilibrium_{kind}"] for kind in EQUILIBRIA if self.finds_rest}
+        return row | {name: window[name] for name in ("steps_beyond_model",) if name in window}
 
     def summary(self) -> dict[str, Any]:
         """Return the totals so far."""
@@ -118,7 +123,7 @@ class Tally:
         if "interventions" in totals:
             summary["intervention_rate"] = totals["interventions"] / totals["steps"]
             summary["status_counts"] = {status: totals[status] for status in STATUSES}
-        return summary
+        return summary | {name: totals[name] for name in ("steps_beyond_model",) if name in totals}
 
     def state(self) -> dict[str, Any]:
         """Return what `restore` needs, fit for JSON."""

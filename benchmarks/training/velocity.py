@@ -3,8 +3,8 @@
 python -m benchmarks.training.velocity FOLDER [--configs hopper ...] [--agents shielded ...] [--seeds 0 1 2] [--steps N]
 
 It prints a table and draws FOLDER/velocity.png. Stop it at any time: the same command goes on from the last checkpoint.
-Falls and costs are counted from the robot's own numbers. A test plays the deterministic agent from starts that depend on
-its seed, so tune with other seeds than those that are reported, as in `--seeds 100 --set gamma=0.95`.
+Falls and costs are counted from the robot's own numbers. A test plays the deterministic agent from starts that depend
+on its seed, so tune with other seeds than those that are reported, as in `--seeds 100 --set gamma=0.95`.
 """
 
 import argparse
@@ -82,7 +82,9 @@ def trial(folder: Path, config: str, agent: str, seed: int, episodes: int, chang
         record = json.loads(archive.read("data"))["record"]
     tests = Results(run.path / "tests.jsonl")
     test = tests.get(f"as trained, {episodes}", lambda: play(config, run.policy(), shielded, seed, episodes))
-    bare = tests.get(f"bare, {episodes}", lambda: play(config, run.policy(), False, seed, episodes)) if shielded else test
+    bare = (
+        tests.get(f"bare, {episodes}", lambda: play(config, run.policy(), False, seed, episodes)) if shielded else test
+    )
     log = np.atleast_1d(np.genfromtxt(run.path / "logs" / "progress.csv", delimiter=",", names=True))
     returns = np.column_stack([log["step"], log["mean_return"]])
     summary = {name: run.summary[name] for name in ("steps", "seconds")}
@@ -142,7 +144,9 @@ def main() -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--steps", type=int, help="The default is the config's.")
     parser.add_argument("--episodes", type=int, default=10, help="Of each agent's test.")
-    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="Keys of [train], or multiplier_rate.")
+    parser.add_argument(
+        "--set", nargs="+", default=[], metavar="KEY=VALUE", help="Keys of [train], or multiplier_rate."
+    )
     options = parser.parse_args()
     changes = {key: read_value(text) for key, _, text in (change.partition("=") for change in options.set)}
     changes |= {"steps": options.steps} if options.steps else {}

@@ -10,14 +10,15 @@ import numpy as np
 
 from safe_shield.config.schema import ConfigLike, load_config
 from safe_shield.core.arrays import require_whole
-from safe_shield.core.names import counted
+from safe_shield.core.names import counted, shown
+from safe_shield.envs.checking.declaration import Declaration
 from safe_shield.envs.checking.edge import limit_findings, sample_edge
 from safe_shield.envs.checking.episodes import Trial
 from safe_shield.envs.checking.grid import set_findings, try_edge
 from safe_shield.envs.checking.lookahead import LookaheadTrial
 from safe_shield.envs.checking.model import check_model
-from safe_shield.envs.checking.report import CheckReport, Finding, show_state
-from safe_shield.envs.checking.rollouts import STARTS, Experience, Steps, Subject, explore
+from safe_shield.envs.checking.report import CheckReport, Finding
+from safe_shield.envs.checking.rollouts import STARTS, TIMING, Experience, Subject, explore
 from safe_shield.envs.control_affine import ControlAffineEnv
 from safe_shield.envs.factory import make_bare, wrapper_options
 from safe_shield.errors import InputError, ShieldWarning
@@ -41,6 +42,9 @@ def check(
     state_fn: StateFn | None = None,
     dt: float | None = None,
     safe_reset: bool | None = None,
+    delay: int | None = None,
+    substeps: int | None = None,
+    initial_action: Any = None,
     region: Sequence[Expression] | Expression | None = None,
     steps: int = 2000,
     samples: int = 2000,
@@ -54,10 +58,13 @@ def check(
 
     Args:
         config_or_env: A config, an environment inside a `ShieldWrapper`, or a bare one.
-        shield: As for `ShieldWrapper`. This and the next three default to the config's or the wrapper's own.
+        shield: As for `ShieldWrapper`. This and the next six default to the config's or the wrapper's own.
         state_fn: As for `ShieldWrapper`.
         dt: As for `ShieldWrapper`.
         safe_reset: Whether unsafe starts will be drawn again, so that they are no finding.
+        delay: As for `ShieldWrapper`.
+        substeps: As for `ShieldWrapper`.
+        initial_action: As for `ShieldWrapper`.
         region: Expressions that are ≥ 0 at the states that can occur. The edge is sampled only there.
         steps: How many steps to compare with the model.
         samples: How many states on the edge to try.
@@ -77,6 +84,7 @@ def check(
             f"check needs a config or one environment, not a {type(config_or_env).__name__}. Call check(env, shield)."
         )
     given = {"shield": shield, "state_fn": state_fn, "dt": dt, "safe_reset": safe_reset}
+    given |= {"delay": delay, "substeps": substeps, "initial_action": initial_action}
     given = {name: value for name, value in given.items() if value is not None}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", ShieldWarning)  # Each becomes a finding.
@@ -108,22 +116,22 @@ def _check(
     shield, findings = wrapper.shield, list[Finding]()
     if isinstance(shield, Shield):
         shield, findings = _check_setup(shield, options.get("step_check", True))
-    system, subject = shield.system, Subject(env, shield, options.get("state_fn"), wrapper.dt, options.get("actions"))
+    system, timing = shield.system, {name: getattr(wrapper._options, name) for name in TIMING} | {"dt": wrapper.dt}
+    subject = Subject(env, shield, options.get("state_fn"), Declaration.of(system, **timing), options.get("actions"))
     within = [] if region is None else system.parse_list(region, "region", inequality=True)
     experience = explore(subject, count, seed)
-    steps = experience.steps
+    steps, verdicts = experience.steps, experience.verdicts
     findings += _start_findings(shield, experience, options.get("safe_reset", False))
 
     model = check_model(subject, steps, seed)
-    from_safe = steps.select(subject.holds(steps.before))
-    stuck = from_safe.before[from_safe.infeasible]
+    stuck = steps.before[verdicts.covered & verdicts.infeasible]
     if isinstance(shield, Shield):
         edge = sample_edge(subject, steps, within, samples, seed)
         findings += model.findings + limit_findings(subject, edge, stuck)
     else:
         edge = try_edge(shield, within, samples, seed)
         findings += model.findings + set_findings(shield, edge, stuck, bool(model.findings))
-    findings += _violation_findings(shield, from_safe, explained=bool(model.findings or from_safe.infeasible.any()))
+    findings += _violation_findings(shield, experience, explained=bool(model.findings or len(stuck)))
 
     notes, barriers = [], len(shield.barriers)
     edge_samples = np.bincount(edge.barrier, minlength=barriers)
@@ -131,10 +139,10 @@ def _check(
         notes.append(
             "the environment is simulated from a config's model, so their agreement says nothing of a real one."
         )
-    if (ended := from_safe.terminated & ~from_safe.violation).any():
+    if (ended := verdicts.covered & verdicts.terminated & ~verdicts.violation).any():
         notes.append(
             f"the environment ended {counted(ended.sum(), 'episode')} inside the safe set, the first at "
-            f"{show_state(system.states, from_safe.after[ended.argmax()])}. If those are failures, add barriers."
+            f"{shown(system.states, steps.after[ended.argmax()])}. If those are failures, add barriers."
         )
     if len(unmet := np.flatnonzero(edge_samples == 0)):
         which = ", ".join(f"barriers[{k}]" for k in unmet[:5]) + f" and {len(unmet) - 5} more" * (len(unmet) > 5)
@@ -153,7 +161,7 @@ def _check(
         states=list(system.states),
         model_error=model.error.tolist(),
         declared_disturbance=system.disturbance.tolist(),
-        suggested_disturbance=model.disturbance.tolist(),
+        suggested_disturbance=model.disturbance,
         steps=len(steps.before),
         steps_beyond_model=model.beyond,
         starts=len(experience.starts),
@@ -188,10 +196,12 @@ def _start_findings(shield: ModelShield, experience: Experience, safe_reset: boo
     if safe.all() or (safe_reset and not rare):
         return []
     state = starts[safe.argmin()]
-    problem = (
-        f"{(~safe).sum():,} of {len(safe):,} starts are unsafe, such as {show_state(shield.system.states, state)}."
-    )
-    if (shield.system.evaluator(shield.barriers)(state) >= 0).all():
+    problem = f"{(~safe).sum():,} of {len(safe):,} starts are unsafe, such as {shown(shield.system.states, state)}."
+    if shield.margin(state) >= 0:
+        problem += " It is within the safe set, but leaves it before the first action arrives."
+    elif shield.system.sensor_error.any() and (shield.system.evaluator(shield.problem.levels)(state) >= 0).all():
+        problem += " It is read as safe, but the sensor's error reaches beyond the edge."
+    elif (shield._engine.barriers(state) >= 0).all():
         cause = "faster than its chain_gains allow" if isinstance(shield, Shield) else "too fast to be avoided"
         problem += f" Every barrier holds there, but one is being approached {cause}."
     if not safe.any():
@@ -205,15 +215,16 @@ def _start_findings(shield: ModelShield, experience: Experience, safe_reset: boo
     return [Finding("starts", problem, fix, state.tolist())]
 
 
-def _violation_findings(shield: ModelShield, steps: Steps, explained: bool) -> list[Finding]:
+def _violation_findings(shield: ModelShield, experience: Experience, explained: bool) -> list[Finding]:
     """Report steps from a safe state that broke a barrier, and those that only the environment objected to."""
-    findings, unseen = [], steps.costly & ~steps.violation
+    findings, steps, verdicts = [], experience.steps, experience.verdicts
+    unseen = verdicts.covered & verdicts.costly & ~verdicts.violation
     cause = (
         "Mend the model and the limits first, as above." if explained else "Declare a small disturbance as a margin."
     )
     cover = "Add or tighten barriers until they cover all that the environment counts as unsafe."
     for rows, what, fix in (
-        (steps.violation, "broke a barrier", cause),
+        (verdicts.covered & verdicts.violation, "broke a barrier", cause),
         (
             unseen,
             "had a cost from the environment, though they ended within every barrier",
@@ -222,7 +233,7 @@ def _violation_findings(shield: ModelShield, steps: Steps, explained: bool) -> l
     ):
         if rows.any():
             state = steps.before[rows.argmax()]
-            place = show_state(shield.system.states, state)
+            place = shown(shield.system.states, state)
             problem = f"{counted(rows.sum(), 'shielded step')} {what}, the first from {place}."
             findings.append(Finding("violation", problem, fix, state.tolist()))
     return findings

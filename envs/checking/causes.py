@@ -1,4 +1,4 @@
-"""Name the slip behind a large model error: inputs on another scale, actions that act late, or states out of order.
+"""Name the slip behind a large model error: inputs on another scale, or states out of order.
 
 Each guess is tried on the recorded steps, by comparing their motion with the model's rate halfway along them.
 """
@@ -7,20 +7,14 @@ import itertools
 
 import numpy as np
 
-from safe_shield.envs.checking.rollouts import Array, Steps
+from safe_shield.envs.checking.diagnosis import FEWEST_STEPS
+from safe_shield.envs.checking.steps import Array, Steps
 from safe_shield.model import ControlAffineSystem, System
 
 LEAVES = 0.15  # A guess is named if it leaves at most this share of the error.
 NOTICEABLE = 0.02  # A factor this near to 1, or an offset this small beside the actions, is not named.
-FITTED_STEPS, FEWEST_STEPS = 400, 30  # On fewer steps, some guess would fit by chance.
-LONGEST_DELAY = 5
+FITTED_STEPS = 400
 MOST_STATES = 12  # Every pair of states is tried.
-
-
-def motion_scale(steps: Steps) -> Array:
-    """Return how far each state typically moves in a step, so that states in different units can be compared."""
-    scale = np.sqrt(np.mean((steps.after - steps.before) ** 2, axis=0))
-    return np.where(scale > 0, scale, scale.max() or 1.0)
 
 
 def likely_cause(system: System, steps: Steps, dt: float) -> str | None:
@@ -28,7 +22,7 @@ def likely_cause(system: System, steps: Steps, dt: float) -> str | None:
     if len(steps.before) < FEWEST_STEPS or not isinstance(system, ControlAffineSystem):
         return None
     fit = _Fit(system, steps, dt)
-    guesses = [*_delays(fit, steps), *_rescalings(fit), *_swaps(fit)]
+    guesses = [*_rescalings(fit), *_swaps(fit)]
     explaining = [(left, fix) for left, fix in guesses if left < LEAVES * fit.misfit(fit.actions)]
     return min(explaining)[1] if explaining else None
 
@@ -37,9 +31,8 @@ class _Fit:
     """A sample of the steps, and how far the model is from them under other actions or another order of the states."""
 
     def __init__(self, system: ControlAffineSystem, steps: Steps, dt: float) -> None:
-        self.system, self._dt, self._scale = system, dt, motion_scale(steps)
-        self.rows = np.arange(0, len(steps.before), len(steps.before) // FITTED_STEPS + 1)
-        sample = steps.select(self.rows)
+        self.system, self._dt, self._scale = system, dt, steps.motion_scale
+        sample = steps.sample(FITTED_STEPS)
         self._middle, self._motion = (sample.before + sample.after) / 2, sample.after - sample.before
         self.actions = sample.action
 
@@ -56,19 +49,6 @@ class _Fit:
         """Return the size of what stays unexplained, or NaN where the model is undefined."""
         rest, gain = self.terms(order)
         return float(np.linalg.norm(rest - np.einsum("bij,bj->bi", gain, actions)))
-
-
-def _delays(fit: _Fit, steps: Steps) -> list[tuple[float, str]]:
-    follows = np.append(False, (steps.before[1:] == steps.after[:-1]).all(axis=1))
-    earlier, guesses = steps.action, []
-    for delay in range(1, LONGEST_DELAY + 1):
-        earlier = np.where(follows[:, None], np.roll(earlier, 1, axis=0), 0.0)  # Nothing is pending after a reset.
-        fix = (
-            f"The environment applies each action {delay} step{'s' * (delay > 1)} late, and the shield assumes no "
-            "delay. Remove the delay, or have state_fn return the state in which the action will take effect."
-        )
-        guesses.append((fit.misfit(earlier[fit.rows]), fix))
-    return guesses
 
 
 def _rescalings(fit: _Fit) -> list[tuple[float, str]]:

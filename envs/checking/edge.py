@@ -7,13 +7,13 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from safe_shield.core.names import counted
-from safe_shield.envs.checking.model import state_precision
-from safe_shield.envs.checking.report import Finding, show_state
-from safe_shield.envs.checking.rollouts import Array, Steps, Subject
+from safe_shield.core.names import counted, shown
+from safe_shield.envs.checking.report import Finding
+from safe_shield.envs.checking.rollouts import Subject
+from safe_shield.envs.checking.steps import Array, Steps
 from safe_shield.errors import SolverError
 from safe_shield.filters import STATUSES, Shield
-from safe_shield.filters.qp.bound import Binding
+from safe_shield.filters.qp.binding import Binding
 from safe_shield.filters.qp.discrete import bound_shield
 from safe_shield.model.structure import steerable_states
 
@@ -45,11 +45,14 @@ class _Walk:
 
     def __init__(self, shield: Shield, seen: Array, region: Sequence[sympy.Expr], rng: np.random.Generator) -> None:
         system, self._rng = shield.system, rng
-        self._conditions = system.evaluator([*shield.problem.levels, *region])
+        self._levels, self._region = shield._engine.levels, system.evaluator(region)
         self._owner = np.array([*(k for k, chain in enumerate(shield.chains) for _ in chain), *[-1] * len(region)])
         self._low, self._high = seen.min(axis=0), seen.max(axis=0)
         self._span = np.where(steerable_states(system), self._high - self._low, 0.0)
         self._origins = seen[self._inside(seen)]
+
+    def _conditions(self, states: Array) -> Array:
+        return np.hstack([self._levels(states), self._region(states)])
 
     def _inside(self, states: Array) -> NDArray[np.bool_]:
         return np.asarray((self._conditions(states) >= 0).all(axis=1))
@@ -116,7 +119,7 @@ def sample_edge(subject: Subject, steps: Steps, region: Sequence[sympy.Expr], co
             parts.append(walk.sample(max(int(count * unmet.mean()), 1), widening, unmet))
             unmet[parts[-1][1]] = False
     states, barrier = np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
-    status = _statuses(subject.binding(), states, state_precision(steps))
+    status = _statuses(subject.binding(), states, steps.precision)
     return Edge(states, barrier, status == _INFEASIBLE, status == _UNDEFINED)
 
 
@@ -124,7 +127,7 @@ def _statuses(binding: Binding, states: Array, precision: type = np.float64) -> 
     """Return the shield's status at each state, or `_UNDEFINED` where the model cannot be evaluated."""
     if len(states) == 0:
         return np.empty(0, np.int64)
-    bound = bound_shield(binding, len(states))
+    bound = bound_shield(binding._replace(actuator=binding.actuator._replace(pending=())), len(states))
     bound.allow_for(precision)
     bound.request.state[...] = states
     bound.request.nominal[...] = np.clip(0.0, binding.actuator.low, binding.actuator.high)
@@ -146,7 +149,7 @@ def limit_findings(subject: Subject, edge: Edge, visited: Array) -> list[Finding
             Finding(
                 "model",
                 f"the model cannot be evaluated at {edge.undefined.sum():,} safe states, such as "
-                f"{show_state(names, state)}.",
+                f"{shown(names, state)}.",
                 "Add a barrier that keeps the state where the dynamics are defined. If the environment cannot get "
                 "there, leave such states out with region.",
                 state.tolist(),
@@ -159,9 +162,7 @@ def limit_findings(subject: Subject, edge: Edge, visited: Array) -> list[Finding
         if barriers:
             which = ", ".join(f"barriers[{k}]" for k in barriers[:5]) + " and others" * (len(barriers) > 5)
             places.append(f"{edge.infeasible.sum():,} of {len(edge.states):,} states on the edge ({which})")
-        problem = (
-            f"the shield finds no safe action at {' and at '.join(places)}, such as {show_state(names, failing[0])}."
-        )
+        problem = f"the shield finds no safe action at {' and at '.join(places)}, such as {shown(names, failing[0])}."
         fix = _remedies(subject, failing[:: len(failing) // RETRIED + 1], barriers)
         if not len(visited):
             fix += " If the environment cannot get there, leave such states out with region."
@@ -194,11 +195,14 @@ def _remedies(subject: Subject, failing: Array, barriers: list[int]) -> str:
     cures = []
     if factor := next((factor for factor in STRONGER if cured(stronger(factor))), None):
         cures.append(f"input limits {factor:g} times as wide")
-    if cured(binding._replace(dt=subject.dt / 10)):
+    if cured(binding._replace(dt=binding.dt / 10)):
         cures.append("a step a tenth as long")
-    exact = np.zeros(len(system.states))
-    if system.disturbance.any() and cured(subject.remodelled(system.integrator, subject.dt, exact).binding()):
-        cures.append("a model that needs no disturbance")
+    for name, cure in (("disturbance", "a model that needs no disturbance"), ("sensor_error", "an exact sensor")):
+        without = subject.declared._replace(**{name: subject.declared.exact().disturbance})  # type: ignore[arg-type]
+        if getattr(system, name).any() and cured(subject.redeclared(without).binding()):
+            cures.append(cure)
+    if actuator.pending and cured(binding):  # The states are tried with no action pending.
+        return f"{advice} They were reached with actions still on their way, so a shorter delay would help too."
     if cures:
         return f"{advice} The states tried again do have a safe action with {', or with '.join(cures)}."
     return f"{advice} Wider limits would not be enough: the input has little hold there, or barriers conflict."

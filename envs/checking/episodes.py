@@ -9,9 +9,10 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.envs.checking.report import CheckReport, Finding
-from safe_shield.envs.checking.rollouts import FEWEST_EPISODES, HOLDS, STARTS
+from safe_shield.envs.checking.rollouts import FEWEST_EPISODES, HOLDS, STARTS, TIMING
 from safe_shield.errors import ShieldWarning
 from safe_shield.filters.actions import limits, random_action
+from safe_shield.filters.ledger import AGAIN
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper
 from safe_shield.wrappers.site import is_costly
 
@@ -37,8 +38,10 @@ class Trial:
             warnings.simplefilter("always", ShieldWarning)
             result = function(*arguments, **options)
         for message in (str(each.message) for each in caught if issubclass(each.category, ShieldWarning)):
-            problem, _, fix = message.removesuffix(" This warning is given once.").partition(". ")
-            if all(known.problem != f"{problem}." for known in self._warnings):
+            problem, _, fix = (
+                message.removesuffix(" This warning is given once.").removesuffix(f" {AGAIN}").partition(". ")
+            )
+            if all(known.problem.partition(":")[0] != f"{problem}.".partition(":")[0] for known in self._warnings):
                 self._warnings.append(Finding(kind, f"{problem}.", fix))
         return result
 
@@ -49,7 +52,8 @@ class Trial:
 
     def gather(self, count: int, seed: int) -> None:
         env, seen = self.env, self.seen
-        monitor = SafetyMonitor(env.env, env.shield, state_fn=env._options.state_fn)
+        shared = {name: getattr(env._options, name) for name in ("state_fn", "actions", *TIMING)}
+        monitor = SafetyMonitor(env.env, env.shield, **shared)
         for draw in range(min(STARTS, count)):
             self.see_start(monitor, monitor.reset(seed=None if draw else seed)[0])
             self.starts, self.unsafe_starts = self.starts + 1, self.unsafe_starts + (not monitor._safe_start)
@@ -62,6 +66,7 @@ class Trial:
                 before, (after, _, terminated, truncated, info) = after, env.step(act(after))
                 safe, unsafe = info["shield"]["safe"], info["shield"]["violation"] or is_costly(info["cost"])
                 seen.update(steps=1, unpromised=not safe, broken=safe and unsafe)
+                seen.update(beyond=info["shield"].get("beyond_model", False))
                 self.see_step(before, after, info["shield"], unsafe, bool(terminated))
                 if terminated or truncated or unsafe:
                     break
@@ -117,7 +122,7 @@ class Trial:
             declared_disturbance=[],
             suggested_disturbance=[],
             steps=self.seen["steps"],
-            steps_beyond_model=0,
+            steps_beyond_model=self.seen["beyond"],
             starts=self.starts,
             unsafe_starts=self.unsafe_starts,
             edge_samples=[],

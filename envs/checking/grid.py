@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import sympy
 
-from safe_shield.core.names import counted
+from safe_shield.core.names import counted, shown
 from safe_shield.envs.checking.edge import Edge
-from safe_shield.envs.checking.report import Finding, show_state
-from safe_shield.envs.checking.rollouts import Array
+from safe_shield.envs.checking.report import Finding
+from safe_shield.envs.checking.steps import Array
 from safe_shield.filters import ReachabilityShield
 from safe_shield.filters.reachability.kernel.records import Job
 from safe_shield.filters.reachability.trials import CLEAR, near_edge
@@ -36,7 +36,7 @@ def set_findings(shield: ReachabilityShield, edge: Edge, visited: Array, model_i
         places += [f"{edge.infeasible.sum():,} of {len(edge.states):,} states on the edge"] * bool(
             edge.infeasible.any()
         )
-        example = show_state(shield.states, failing[0])
+        example = shown(shield.states, failing[0])
         problem = f"the limits cannot be kept from {' and from '.join(places)}, such as {example}."
         fix = "Mend the model first, as above." if model_is_wrong else "Solve it anew with more points."
         findings.append(Finding("limits", problem, fix, failing[0].tolist()))

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.core.names import counted
+from safe_shield.core.names import counted, shown
 from safe_shield.envs.checking.episodes import Trial
-from safe_shield.envs.checking.report import CheckReport, Finding, show_state
+from safe_shield.envs.checking.report import CheckReport, Finding
 from safe_shield.envs.scout import Adversary, Scout
 from safe_shield.errors import InputError
 from safe_shield.filters import LookaheadShield
@@ -74,9 +74,7 @@ class LookaheadTrial(Trial):
 
     def _finding(self, kind: str, problem: str, place: str, fix: str) -> Finding:
         flat = self._places[place]
-        return Finding(
-            kind, f"{problem} {show_state([f'obs{i}' for i in range(len(flat))], flat)}.", fix, flat.tolist()
-        )
+        return Finding(kind, f"{problem} {shown([f'obs{i}' for i in range(len(flat))], flat)}.", fix, flat.tolist())
 
     def start_findings(self) -> list[Finding]:
         findings = super().start_findings()

@@ -1,13 +1,9 @@
 """What `check` returns."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from safe_shield.core.names import counted, listed
+from safe_shield.core.names import counted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,11 +33,12 @@ class CheckReport:
     Attributes:
         findings: Why the guarantee does not hold.
         notes: What the check could not cover.
-        suggestion: The `integrator`, `dt` and `disturbance` to change, all together, for the model to fit.
+        suggestion: What to declare, all together, for the model to fit: the system's `integrator`, `angles`,
+            `sensor_error` and `disturbance`, and the wrapper's `dt`, `substeps`, `delay` and `initial_action`.
         states: The states' names, in the order of the next three.
         model_error: The largest error of one predicted step.
         declared_disturbance: The system's bound.
-        suggested_disturbance: A bound that covers what was seen, with a margin, given `suggestion`'s integrator and dt.
+        suggested_disturbance: A bound that covers what was seen, with a margin, given the rest of `suggestion`.
         steps: How many steps of the environment were compared with the model.
         steps_beyond_model: How many of them ended farther from the prediction than the declared bound allows.
         starts: How many starts were drawn.
@@ -84,8 +81,3 @@ class CheckReport:
             scope = f"{scope.replace(' and', ',')} and {sum(self.edge_samples):,} states on the edge"
         notes = [f"Note: {note}" for note in self.notes]
         return "\n".join([*map(str, self.findings), *notes, f"{verdict} in {scope}."])
-
-
-def show_state(names: Sequence[str], state: NDArray[np.float64]) -> str:
-    """Return a state for a message."""
-    return listed([f"{name} = {value:.4g}" for name, value in zip(names, state, strict=True)])

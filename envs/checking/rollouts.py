@@ -7,16 +7,20 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.envs.checking.declaration import Declaration
+from safe_shield.envs.checking.steps import Array, Steps
 from safe_shield.filters import ModelShield, Shield
 from safe_shield.filters.actions import random_action
-from safe_shield.filters.qp.bound import Binding
+from safe_shield.filters.qp.binding import Binding
+from safe_shield.filters.qp.bound import BoundShield
+from safe_shield.filters.reachability.kernel.records import EDGE
 from safe_shield.wrappers import ShieldWrapper
 from safe_shield.wrappers.state import MAX_DRAWS, StateFn
 
-Array = NDArray[np.float64]
 STARTS = 200
 FEWEST_EPISODES = 8  # Episodes are cut short so that there are at least this many.
 HOLDS = (1, 4, 30)  # Mean number of steps for which an episode keeps an action. Long ones reach the edge.
+TIMING = ("dt", "substeps", "delay", "initial_action")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,43 +30,45 @@ class Subject:
     env: gym.Env[Any, Any]
     shield: ModelShield
     state_fn: StateFn | None
-    dt: float
+    declared: Declaration
     actions: Any = None
 
     def wrapped(self, safe_reset: bool) -> ShieldWrapper:
         """Return the shielded environment."""
-        options = {"state_fn": self.state_fn, "dt": self.dt, "actions": self.actions, "safe_reset": safe_reset}
+        options = {"state_fn": self.state_fn, "actions": self.actions, "safe_reset": safe_reset}
+        options |= {name: getattr(self.declared, name) for name in TIMING}
         return ShieldWrapper(self.env, self.shield, on_infeasible="ignore", **options)
 
     def binding(self) -> Binding:
         """Return what that wrapper filters with, the action space's limits included."""
-        return self.wrapped(False)._ledger.bound.binding  # type: ignore[attr-defined]
+        return _bound(self.wrapped(False)).binding
 
-    def holds(self, states: Array) -> Any:
-        """Return where the shield should keep the state safe. On a grid, it may dip into the buffer around the set."""
-        return self.shield.margin(states) >= (0 if isinstance(self.shield, Shield) else -self.shield.findings.buffer)
+    def holds(self, state: Array, report: dict[str, Any] | None) -> bool:
+        """Return whether the shield should keep the state safe, at a start or after the step of this `report`."""
+        if report is not None and any(self.declared.sensor_error):  # The reading alone says too little.
+            return bool(report["status"] != "recovering" and not report["violation"])
+        slack = 0 if isinstance(self.shield, Shield) else self.shield.findings.buffer + EDGE
+        return bool(self.shield.margin(state) >= -slack)
 
-    def remodelled(self, integrator: str, dt: float, disturbance: Array) -> Self:
-        """Return the same environment under a shield whose model is declared otherwise."""
+    def redeclared(self, declared: Declaration) -> Self:
+        """Return the same environment under a shield that is told otherwise of it."""
         assert isinstance(self.shield, Shield)
-        system = self.shield.system.replace(integrator=integrator, disturbance=disturbance)
-        return dataclasses.replace(self, shield=self.shield.replace(system=system), dt=dt)
+        shield = self.shield.replace(system=declared.applied_to(self.shield.system))
+        return dataclasses.replace(self, shield=shield, declared=declared)
 
 
-class Steps(NamedTuple):
-    """Steps of the real environment, one a row."""
+def _bound(wrapper: ShieldWrapper) -> BoundShield:
+    return wrapper._ledger.bound  # type: ignore[return-value]
 
-    before: Array
-    action: Array
-    after: Array
+
+class Verdicts(NamedTuple):
+    """What was said of each step. `covered` ones began where the shield should have kept the state safe."""
+
+    covered: NDArray[np.bool_]
     infeasible: NDArray[np.bool_]
     violation: NDArray[np.bool_]
     costly: NDArray[np.bool_]
     terminated: NDArray[np.bool_]
-
-    def select(self, rows: Any) -> "Steps":
-        """Return some of the steps."""
-        return Steps(*(column[rows] for column in self))
 
 
 class Experience(NamedTuple):
@@ -71,6 +77,7 @@ class Experience(NamedTuple):
     starts: Array
     safe_starts: NDArray[np.bool_]
     steps: Steps
+    verdicts: Verdicts
 
 
 def explore(subject: Subject, count: int, seed: int) -> Experience:
@@ -78,26 +85,30 @@ def explore(subject: Subject, count: int, seed: int) -> Experience:
     starts, safe = _draw_starts(subject, seed)
     # A rare safe start was found with this seed, and safe_reset finds the same one again.
     reseed = len(starts) > STARTS
-    env, actuator = subject.wrapped(safe_reset=bool(safe.any())), subject.binding().actuator
-    rng, episode = np.random.default_rng(seed), 0
-    rows: list[tuple[Any, ...]] = []
-    while len(rows) < count:
+    env = subject.wrapped(safe_reset=bool(safe.any()))
+    bound, rng, episode = _bound(env), np.random.default_rng(seed), 0
+    low, high = bound.binding.actuator[:2]
+    steps: list[tuple[Any, ...]] = []
+    verdicts: list[tuple[Any, ...]] = []
+    while len(steps) < count:
         env.reset(seed=seed if reseed or episode == 0 else None)
         hold, episode = HOLDS[episode % len(HOLDS)], episode + 1
-        for step in range(min(count // FEWEST_EPISODES + 1, count - len(rows))):
-            if step == 0 or rng.random() < 1 / hold:
-                nominal = random_action(env.action_space, actuator.low, actuator.high, rng, extreme=hold > 1)
-            before = env.read_state()
+        after = bound.starts[0].copy()  # A noisy sensor would give another reading if it were asked again.
+        covered = subject.holds(after, None)
+        for age in range(min(count // FEWEST_EPISODES + 1, count - len(steps))):
+            if age == 0 or rng.random() < 1 / hold:
+                nominal = random_action(env.action_space, low, high, rng, extreme=hold > 1)
             *_, terminated, truncated, info = env.step(nominal)
-            after, result = env.read_state(), info["shield"]
+            before, after, report = after, bound.log.next_state[0].copy(), info["shield"]
+            steps.append((before, report["action"], after, age))
             costly = bool(np.any(np.asarray(info["cost"]) > 0))
-            infeasible = result["status"] == "infeasible"
-            rows.append((before, result["action"], after, infeasible, result["violation"], costly, bool(terminated)))
+            verdicts.append((covered, report["status"] == "infeasible", report["violation"], costly, bool(terminated)))
             # The model need not hold outside the safe set, so an episode that leaves it is over.
-            left = safe.any() and not subject.holds(after)
-            if terminated or truncated or left or not np.isfinite(after).all():
+            covered = bool(np.isfinite(after).all()) and subject.holds(after, report)
+            if terminated or truncated or (safe.any() and not covered) or not np.isfinite(after).all():
                 break
-    return Experience(starts, safe, Steps(*map(np.array, zip(*rows, strict=True))))
+    columns = ([np.array(column) for column in zip(*rows, strict=True)] for rows in (steps, verdicts))
+    return Experience(starts, safe, Steps(*next(columns)), Verdicts(*next(columns)))
 
 
 def _draw_starts(subject: Subject, seed: int) -> tuple[Array, NDArray[np.bool_]]:
@@ -107,5 +118,5 @@ def _draw_starts(subject: Subject, seed: int) -> tuple[Array, NDArray[np.bool_]]
     while len(starts) < (STARTS if found else MAX_DRAWS):
         env.reset(seed=None if starts else seed)
         starts.append(env.read_state())
-        found = found or subject.shield.margin(starts[-1]) >= 0
-    return np.array(starts), subject.shield.margin(starts) >= 0
+        found = found or _bound(env).safe_starts(starts[-1][None])[0]
+    return np.array(starts), _bound(env).safe_starts(np.array(starts))

@@ -18,7 +18,7 @@ from safe_shield.cli.common import BAD_INPUT, NEGATIVE_FINDING, json_only, say
 from safe_shield.core.names import described
 from safe_shield.errors import InputError, MissingExtraError, ShieldError
 
-COMMANDS = ("init", "learn", "check", "evaluate", "train", "sweep", "verify", "design", "analyze", "reproduce")
+COMMANDS = ("init", "fit", "learn", "check", "evaluate", "train", "sweep", "verify", "design", "analyze", "reproduce")
 
 
 def _import_all(names: list[str] | None) -> list[str]:

@@ -10,6 +10,7 @@ import shlex
 import sys
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any, TextIO
 
 import numpy as np
@@ -19,6 +20,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from safe_shield.config.schema import LOOKAHEAD, Config, load_config
 from safe_shield.errors import InputError
 from safe_shield.filters import METHODS
 
@@ -153,3 +155,14 @@ def _jsonable(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_jsonable(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def env_or_config(name: str) -> Config:
+    """Return the config of that name, or for an environment's id one that has nothing else."""
+    import gymnasium as gym
+
+    if name in gym.registry or (re.fullmatch(r"[\w:./-]+-v\d+", name) and not Path(name).exists()):
+        config = load_config({"shield": {"kind": LOOKAHEAD}, "env": {"id": name}})
+        config._source = "ENV"
+        return config
+    return load_config(name)

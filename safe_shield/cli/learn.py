@@ -2,20 +2,18 @@
 
 import contextlib
 import dataclasses
-import re
 import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from safe_shield.cli.common import NEGATIVE_FINDING, JsonOption, SeedOption, print_json, program, say
-from safe_shield.config.schema import LOOKAHEAD, Config, dump_config, load_config
+from safe_shield.cli.common import NEGATIVE_FINDING, JsonOption, SeedOption, env_or_config, print_json, program, say
+from safe_shield.config.schema import LOOKAHEAD, dump_config
 from safe_shield.core.files import output_folder, write_all
 from safe_shield.errors import InputError
 from safe_shield.filters import LookaheadShield
 
-_ID = re.compile(r"[\w:./-]+-v\d+")
 _BARRIER_HELP = 'What must hold after every step, such as "x_velocity <= 1" or "abs(obs0) <= 2". Repeat it.'
 _NOISE_HELP = "If steps are random: the number of draws under which an action must pass, or foresee."
 
@@ -41,7 +39,7 @@ def command(
     if out.is_dir():
         raise InputError(f"--out: {out} is a folder. Name the file to write, such as {out / 'shield.toml'}.")
     saved = f"{out.stem}.shield.json"
-    folder, source = output_folder(out.parent, [out.name, saved]), _source(env)
+    folder, source = output_folder(out.parent, [out.name, saved]), env_or_config(env)
     if env_table(source).id is None:
         raise InputError(f"{source.source}: env.id: missing. Learning needs a registered environment.")
     with contextlib.closing(make_bare(source)) as bare:
@@ -73,13 +71,3 @@ def command(
         say(f"{evidence}\nWrote {config} and {file}. Try it: {program(context)} evaluate {name} --compare")
     if not evidence.held:
         raise typer.Exit(NEGATIVE_FINDING)
-
-
-def _source(env: str) -> Config:
-    import gymnasium as gym
-
-    if env in gym.registry or (_ID.fullmatch(env) and not Path(env).exists()):
-        config = load_config({"shield": {"kind": LOOKAHEAD}, "env": {"id": env}})
-        config._source = "ENV"
-        return config
-    return load_config(env)

@@ -13,8 +13,8 @@ import pydantic
 
 from safe_shield.config.tables import Table, parse_table, plain
 from safe_shield.config.toml_text import read_toml
-from safe_shield.core.arrays import require_positive
-from safe_shield.core.limits import MAX_FILE_BYTES
+from safe_shield.core.arrays import require_positive, require_whole
+from safe_shield.core.limits import MAX_DELAY, MAX_FILE_BYTES, MAX_SUBSTEPS
 from safe_shield.core.names import NAME, folded, quoted, suggestion
 from safe_shield.errors import InputError
 from safe_shield.model.system import ControlAffineSystem, System
@@ -37,6 +37,8 @@ class SystemTable(Table):
     input_high: Numbers | None = None
     integrator: str | None = None
     disturbance: Numbers | None = None
+    sensor_error: Numbers | None = None
+    angles: list[str] | None = None
 
 
 class ShieldTable(Table):
@@ -93,6 +95,9 @@ class WrapperTable(Table):
     correction_penalty: float | None = None
     escape_deadlock: bool | None = None
     actions: list[float | list[float]] | None = None
+    delay: int | None = None
+    substeps: int | None = None
+    initial_action: float | list[float] | None = None
 
 
 class Config(Table):
@@ -241,6 +246,9 @@ def _checked(data: Mapping[str, Any], source: str, path: Path | None) -> Config:
         for key, or_zero in (("dt", False), ("correction_penalty", True)):
             if (value := getattr(config.wrapper, key)) is not None:
                 require_positive(value, key, or_zero=or_zero)
+        for key, least, most in (("delay", 0, MAX_DELAY), ("substeps", 1, MAX_SUBSTEPS)):
+            if (value := getattr(config.wrapper, key)) is not None:
+                require_whole(value, key, least, most)
     return config
 
 

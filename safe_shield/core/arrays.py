@@ -101,3 +101,8 @@ def probe_points(size: int) -> NDArray[np.float64]:
     points = np.random.default_rng(0).normal(size=(48, size)) * np.repeat([0.1, 1.0, 10.0], 16)[:, None]
     points[::2] = np.abs(points[::2])  # Some models are defined for positive states only.
     return points
+
+
+def whole_turns(values: NDArray[np.float64], angles: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """Return the multiple of 2π that is nearest to each value in the columns `angles`, and 0 in the others."""
+    return np.where(angles & np.isfinite(values), math.tau * np.rint(values / math.tau), 0.0)

@@ -27,3 +27,7 @@ MAX_EXPANDED = 500
 MAX_EXPONENT = 1_000
 MAX_DIGITS = 4_000
 """Of a numerator or a denominator. Python refuses to print an integer of more than 4,300."""
+MAX_DELAY = 100
+"""In steps. Each decision predicts them all."""
+MAX_SUBSTEPS = 256
+"""As many as a predicted path has room for."""

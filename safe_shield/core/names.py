@@ -43,6 +43,11 @@ def listed(names: Collection[str]) -> str:
     return ", ".join(itertools.islice(names, _LISTED)) + rest
 
 
+def shown(names: Iterable[str], values: Iterable[float]) -> str:
+    """Return a state for a message."""
+    return listed([f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True)])
+
+
 def counted(number: int, noun: str) -> str:
     """Return "1 step" or "2,000 steps"."""
     return f"{number:,} {noun}{'s' * int(number != 1)}"

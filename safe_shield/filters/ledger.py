@@ -14,6 +14,8 @@ from safe_shield.filters.qp.kernel.records import EQUILIBRIA, INFEASIBLE, REGION
 
 Mask = NDArray[np.bool_]
 ONLY_ROW = np.ones(1, np.bool_)
+MUCH_LARGER = 10  # A model's error is warned of again once it is this many times the last one that was.
+AGAIN = 'Only a much larger error is warned of again; info["shield"]["beyond_model"] marks each such step.'
 _CODES: dict[Any, int] = {word: code for words in (STATUSES, REGIONS, EQUILIBRIA) for code, word in enumerate(words)}
 
 
@@ -153,6 +155,10 @@ class Ledger:
         counts["steps"][rows] += 1
         counts["interventions"][rows] += columns["intervened"][rows]
         counts["violations"][rows] += outcome["violation"]
+        if "beyond_model" in outcome:
+            counts.setdefault("steps_beyond_model", np.zeros(self.plant.count, np.int64))[rows] += outcome[
+                "beyond_model"
+            ]
         self._statuses[rows, [_CODES[status] for status in columns["status"][rows]]] += 1
         self._least[rows] = np.fmin.reduce(np.column_stack([self._least[rows], columns["barrier"][rows], after]), 1)
 

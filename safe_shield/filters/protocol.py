@@ -84,7 +84,8 @@ class BoundFilter:
     def observe(self, next_states: NDArray[Any], rows: Rows) -> Mapping[str, ArrayLike]:
         """See where the step ended, before any autoreset. Return extras, and any `violation` that no barrier shows.
 
-        A `cost` replaces the 1.0 that a violation costs in an environment that reports none.
+        A `cost` replaces the 1.0 that a violation costs in an environment that reports none. A filter that predicts its
+        steps returns `beyond_model`, whether each was not as predicted, and the logs count those.
         """
         return {}
 
@@ -115,7 +116,11 @@ class SafetyFilter(Protocol):
     """
 
     def bind(self, plant: Plant) -> BoundFilter:
-        """Return the filter for these environments. It gets `step_check` and `escape_deadlock` too, if they are set."""
+        """Return the filter for these environments.
+
+        It also gets those of the wrapper's `step_check`, `escape_deadlock`, `delay`, `substeps` and `initial_action`
+        that are set. One that it has no argument for is refused by name.
+        """
         ...
 
 

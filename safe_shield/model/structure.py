@@ -35,6 +35,29 @@ def steerable_states(system: System) -> NDArray[np.bool_]:
         reached = following
 
 
+def periodic_states(system: System) -> NDArray[np.bool_]:
+    """Return which states are declared angles, or enter the dynamics only through sines and cosines of themselves."""
+    rates = system.dynamics.rates if system.is_symbolic else []
+    waves = {wave for rate in rates for wave in rate.atoms(sympy.sin, sympy.cos, sympy.tan)}
+    blind = {symbol for wave in waves for symbol in wave.free_symbols}
+    for wave in waves:
+        terms = [term.as_coeff_Mul() for term in sympy.Add.make_args(wave.args[0])]
+        blind -= {x for factor, rest in terms for x in rest.free_symbols if not (factor.is_Integer and rest == x)}
+    blind -= {symbol for rate in rates if blind for symbol in _outside(rate, waves)}
+    return np.array([state.name in system.angles or state in blind for state in system.state_symbols])
+
+
+def _outside(expression: sympy.Expr, parts: set[sympy.Expr]) -> set[sympy.Symbol]:
+    """Return the symbols that `expression` has outside of `parts`."""
+    walk, found = sympy.preorder_traversal(expression), set()
+    for node in walk:
+        if node in parts:
+            walk.skip()
+        elif node.is_Symbol:
+            found.add(node)
+    return found
+
+
 def has_circle(barriers: Sequence[sympy.Expr], symbols: Sequence[sympy.Symbol]) -> bool:
     """Return whether some barrier is curved alike in both states, as a circle is."""
     radicands = [power.base for barrier in barriers for power in barrier.atoms(sympy.Pow) if power.exp == sympy.S.Half]

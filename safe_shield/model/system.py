@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
-from safe_shield.core.arrays import as_points, per_name, require_choice
+from safe_shield.core.arrays import as_points, by_name, per_name, require_choice
 from safe_shield.core.limits import MAX_INPUTS, MAX_NAME_LENGTH, MAX_PARAMETERS, MAX_STATES
 from safe_shield.core.names import NAME, canonical, listed, quoted
 from safe_shield.errors import InputError
@@ -17,8 +17,17 @@ from safe_shield.model.dynamics import Dynamics, Formulas, Rates
 from safe_shield.model.formulas.expressions import Expression, Parser
 
 INTEGRATORS = ("rk4", "euler", "semi-implicit")
-_REPLACEABLE = ("input_low", "input_high", "integrator", "disturbance")
-_FIXED = (*_REPLACEABLE, "states", "inputs", "dynamics", "parameters", "names", "state_symbols", "input_symbols")
+_REPLACEABLE = ("input_low", "input_high", "integrator", "disturbance", "sensor_error", "angles")
+_FIXED: tuple[str, ...] = (
+    *_REPLACEABLE,
+    "states",
+    "inputs",
+    "dynamics",
+    "parameters",
+    "state_symbols",
+    "input_symbols",
+)
+_FIXED += ("names", "names_with_inputs")
 PerName = ArrayLike | Mapping[str, float] | None
 
 
@@ -36,12 +45,14 @@ class System:
         states: The names of the n states.
         inputs: The names of the m inputs.
         dynamics: ẋ, one expression for each state.
-        parameters: Named numbers, or expressions of the states and of earlier parameters.
+        parameters: Named numbers, or expressions of the states, the inputs and earlier parameters.
         input_low: The lower input limits: one number, one for each input, or a table by name.
         input_high: The upper input limits.
         integrator: How the environment advances. "rk4" stands for the exact flow. "semi-implicit" updates the other
             states first, then each state whose derivative is just another state.
         disturbance: Bounds D with |dᵢ| ≤ Dᵢ on what the model leaves out of ẋ, in the same forms as the limits.
+        sensor_error: Bounds on |reading − truth| of each state, likewise. The promise is then about the true state.
+        angles: The states that may be read modulo 2π. A shield brings each to within π of its goal, or of 0.
 
     Example:
         >>> System(["x", "heading"], ["steer"], ["cos(heading)", "tan(steer)"]).rate([0, 0], [0]).tolist()
@@ -49,6 +60,7 @@ class System:
     """
 
     dynamics: Dynamics
+    _written: tuple[list[Expression], dict[str, Expression]] | None = None  # The dynamics and parameters, as given.
     _formulas: ClassVar[type[Rates]] = Rates
 
     def __init__(
@@ -62,14 +74,16 @@ class System:
         input_high: PerName = None,
         integrator: str = "rk4",
         disturbance: PerName = None,
+        sensor_error: PerName = None,
+        angles: Sequence[str] = (),
     ) -> None:
-        self._declare(states, inputs, parameters, input_low, input_high, integrator, disturbance)
+        self._declare(states, inputs, parameters, _declarations(locals()))
         texts = as_list(dynamics)
         if len(texts) != len(self.states):
             raise InputError(f"dynamics: got {len(texts)} expression(s). Give one for each of {listed(self.states)}.")
-        names = self.names | dict(zip(self.inputs, self.input_symbols, strict=True))
-        rates = Parser(names, lambda _, hint: f"{hint} {self._known(inputs=True)}").parse_list(texts, "dynamics")
-        self.dynamics = self._formulas(self.state_symbols, self.input_symbols, rates)
+        parser = Parser(self.names_with_inputs, lambda _, hint: f"{hint} {self._known(inputs=True)}")
+        self._written = texts, dict(zip(self._parameters, (parameters or {}).values(), strict=True))
+        self.dynamics = self._formulas(self.state_symbols, self.input_symbols, parser.parse_list(texts, "dynamics"))
 
     @classmethod
     def from_function(
@@ -83,12 +97,14 @@ class System:
         input_high: PerName = None,
         integrator: str = "rk4",
         disturbance: PerName = None,
+        sensor_error: PerName = None,
+        angles: Sequence[str] = (),
     ) -> "System":
         """Build a `System` from `rate(x, u)`, which returns ẋ for one state and one input."""
         if not callable(rate):
             raise InputError("rate must be a function of the state and the input. For formulas, use System(...).")
         system = object.__new__(System)
-        system._declare(states, inputs, parameters, input_low, input_high, integrator, disturbance)
+        system._declare(states, inputs, parameters, _declarations(locals()))
         system.dynamics = Function(system.state_symbols, system.input_symbols, rate)
         return system
 
@@ -97,10 +113,7 @@ class System:
         states: Sequence[str],
         inputs: Sequence[str],
         parameters: Mapping[str, Expression] | None,
-        input_low: PerName,
-        input_high: PerName,
-        integrator: str,
-        disturbance: PerName,
+        declarations: Mapping[str, Any],
     ) -> None:
         if parameters is not None and not isinstance(parameters, Mapping):
             raise InputError(f"parameters: give a table of names and values, not {quoted(parameters)}.")
@@ -115,21 +128,33 @@ class System:
         given = parameters or {}
         self._parameters = _new_names(list(given), "parameters", MAX_PARAMETERS, taken)
         values = dict(zip(self._parameters, given.values(), strict=True))
-        for name, value in Parser(self.names, self._explain).parse_table(values, "parameters"):
-            self.names[name] = value
-        self._limit(input_low, input_high, integrator, disturbance)
+        # `names` keeps to functions of the state. The dynamics and the reward may use all of these.
+        self.names_with_inputs = self.names | dict(zip(self.inputs, self.input_symbols, strict=True))
+        for name, value in Parser(self.names_with_inputs, self._explain).parse_table(values, "parameters"):
+            self.names_with_inputs[name] = value
+            if value.free_symbols.isdisjoint(self.input_symbols):
+                self.names[name] = value
+        self._limit(**declarations)
 
-    def _limit(self, input_low: PerName, input_high: PerName, integrator: str, disturbance: PerName) -> None:
+    def _limit(
+        self,
+        input_low: PerName,
+        input_high: PerName,
+        integrator: str,
+        disturbance: PerName,
+        sensor_error: PerName = None,
+        angles: Sequence[str] = (),
+    ) -> None:
         self.input_low = per_name(input_low, self.inputs, "input_low", -np.inf)
         self.input_high = per_name(input_high, self.inputs, "input_high", np.inf)
         check_limits(self.input_low, self.input_high, self.inputs, "input_low")
         self.integrator = require_choice(integrator, INTEGRATORS, "integrator")
-        self.disturbance = per_name(disturbance, self.states, "disturbance", 0.0)
-        if not (np.isfinite(self.disturbance) & (self.disturbance >= 0)).all():
-            raise InputError(f"disturbance: each bound must be finite and ≥ 0; got {self.disturbance.tolist()}.")
+        self.disturbance = _bounds(disturbance, self.states, "disturbance")
+        self.sensor_error = _bounds(sensor_error, self.states, "sensor_error")
+        self.angles = some_states(angles, self.states, "angles")
 
     def replace(self, **changes: Any) -> Self:
-        """Return the same dynamics with another `input_low`, `input_high`, `integrator` or `disturbance`."""
+        """Return the same dynamics with other input limits, `integrator`, `disturbance`, `sensor_error` or `angles`."""
         for name in changes.keys() - set(_REPLACEABLE):
             raise InputError(f"replace: {name} is not one of {', '.join(_REPLACEABLE)}. Build a new system instead.")
         other = object.__new__(type(self))
@@ -146,7 +171,8 @@ class System:
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in saved.items() if name not in _REPLACEABLE})
-        self._limit(**{name: saved[name] for name in _REPLACEABLE})
+        vars(self).setdefault("names_with_inputs", self.names | dict(zip(self.inputs, self.input_symbols, strict=True)))
+        self._limit(**{name: saved[name] for name in _REPLACEABLE if name in saved})
 
     def _known(self, *, inputs: bool = False) -> str:
         groups = {"states": self.states, "inputs": self.inputs if inputs else (), "parameters": self._parameters}
@@ -155,6 +181,8 @@ class System:
     def _explain(self, name: str, hint: str) -> str:
         if name in self.inputs:
             return f" It is an input, and this formula is a function of the state alone. {self._known()}"
+        if name in self.names_with_inputs:
+            return " It depends on an input, and this formula is a function of the state alone."
         if name in self._parameters:
             return " A parameter may use only those above it. Reorder them."
         return f"{hint} {self._known()}"
@@ -215,12 +243,14 @@ class ControlAffineSystem(System):
         input_high: PerName = None,
         integrator: str = "rk4",
         disturbance: PerName = None,
+        sensor_error: PerName = None,
+        angles: Sequence[str] = (),
     ) -> Self:
         """Build a system from functions of one state: `f` returns shape (n,) and `g` shape (n, m)."""
         if not (callable(f) and callable(g)):
             raise InputError("f and g must be functions of the state. For formulas, use ControlAffineSystem(...).")
         system = cls.__new__(cls)
-        system._declare(states, inputs, parameters, input_low, input_high, integrator, disturbance)
+        system._declare(states, inputs, parameters, _declarations(locals()))
         system.dynamics = Callables(system.state_symbols, system.input_symbols, f, g)
         return system
 
@@ -241,6 +271,26 @@ class ControlAffineSystem(System):
     def g(self, x: ArrayLike) -> NDArray[np.float64]:
         """Return the input matrix: shape (n, m), or (N, n, m) for a batch."""
         return self.dynamics.fields(x)[1]
+
+
+def _declarations(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: arguments[name] for name in _REPLACEABLE}
+
+
+def _bounds(value: PerName, states: Sequence[str], where: str) -> NDArray[np.float64]:
+    bounds = per_name(value, states, where, 0.0)
+    if not (np.isfinite(bounds) & (bounds >= 0)).all():
+        raise InputError(f"{where}: each bound must be finite and ≥ 0; got {bounds.tolist()}.")
+    return bounds
+
+
+def some_states(value: Any, states: Sequence[str], where: str) -> tuple[str, ...]:
+    """Return the states that `value` names, in their own order."""
+    names = [] if value is None else as_list(value)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"{where}: give names among {listed(states)}, not {quoted(value)}.")
+    named = by_name(dict.fromkeys(names), states, where)
+    return tuple(name for name in states if name in named)
 
 
 def check_limits(low: NDArray[np.float64], high: NDArray[np.float64], names: Sequence[str], where: str) -> None:

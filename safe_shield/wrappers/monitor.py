@@ -6,10 +6,13 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.core.arrays import require_bool
+from safe_shield.core.arrays import require_bool, require_positive
 from safe_shield.errors import InputError
+from safe_shield.filters.actions import table_for
 from safe_shield.filters.ledger import judge_step
 from safe_shield.filters.protocol import Plant, SafetyFilter, checked_filter, declared
+from safe_shield.filters.qp.binding import Timing
+from safe_shield.wrappers.options import filter_options
 from safe_shield.wrappers.passthrough import Forwarding
 from safe_shield.wrappers.site import LiveSite, is_costly
 from safe_shield.wrappers.spec import explained
@@ -21,7 +24,7 @@ _ROWS = np.arange(1)
 class SafetyMonitor(Forwarding, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Pass every action through, and set `info["cost"]` to 1.0 at an unsafe state unless the environment sets it.
 
-    The arguments are those of `ShieldWrapper`.
+    The arguments are those of `ShieldWrapper`. The last five only matter for which starts are safe under a delay.
     """
 
     def __init__(
@@ -31,20 +34,30 @@ class SafetyMonitor(Forwarding, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
         *,
         state_fn: StateFn | None = None,
         safe_reset: bool = False,
+        dt: float | None = None,
+        actions: Any = None,
+        delay: int = 0,
+        substeps: int = 1,
+        initial_action: Any = None,
     ) -> None:
-        gym.utils.RecordConstructorArgs.__init__(
-            self, shield=shield, state_fn=state_fn, safe_reset=safe_reset, _disable_deepcopy=True
-        )
+        timing = Timing(delay, substeps, initial_action).checked()._asdict()
+        options = {"shield": shield, "state_fn": state_fn, "safe_reset": safe_reset, "dt": dt, "actions": actions}
+        gym.utils.RecordConstructorArgs.__init__(self, **options, **timing, _disable_deepcopy=True)
         gym.Wrapper.__init__(self, env)
         self._site = site = LiveSite(env)
         self._shield = shield = checked_filter(site.watch.shield if shield is None else shield)
         self._safe_reset = require_bool(safe_reset, "safe_reset")
         self._safe_start, self._unsafe_steps = False, 0
-        site.follow(declared(shield, "states"), state_fn)
-        dt = site.watch.facts().dt
-        self._judge = shield.bind(
-            Plant(count=1, action_space=env.action_space, dt=dt, shielded=False, visit=site.visit)
+        plant = Plant(
+            count=1,
+            action_space=env.action_space,
+            dt=site.watch.facts().dt if dt is None else require_positive(dt, "dt"),
+            table=table_for(shield, env.action_space, actions),
+            rounded_states=site.follow(declared(shield, "states"), state_fn),
+            shielded=False,
+            visit=site.visit,
         )
+        self._judge = shield.bind(plant, **filter_options(shield, **timing))
 
     @property
     def shield(self) -> Any:
@@ -57,7 +70,7 @@ class SafetyMonitor(Forwarding, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
         return explained(super().spec)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "shield" or (name in ("state_fn", "safe_reset") and not self._wrapped_has(name)):
+        if name == "shield" or (name in vars(self).get("_saved_kwargs", ()) and not self._wrapped_has(name)):
             raise InputError(f"a monitor's {name} cannot be changed. Wrap its inner `env` anew, with the other {name}.")
         super().__setattr__(name, value)
 

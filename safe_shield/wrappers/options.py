@@ -14,8 +14,10 @@ from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.filters.actions import DISCRETE, table_for
 from safe_shield.filters.ledger import Ledger
 from safe_shield.filters.protocol import Plant, SafetyFilter, Site, checked_filter, declared
+from safe_shield.filters.qp.binding import Timing
 from safe_shield.wrappers.passthrough import Forwarding
 from safe_shield.wrappers.site import Facts
+from safe_shield.wrappers.stack import Declared
 from safe_shield.wrappers.state import StateFn, check_state_fn
 
 _ADJUSTABLE = {
@@ -23,7 +25,8 @@ _ADJUSTABLE = {
     "safe_reset": require_bool,
     "correction_penalty": lambda value, name: require_positive(value, name, or_zero=True),
 }
-_FOR_THE_FILTER = {"step_check": True, "escape_deadlock": False}  # With their defaults.
+# With their defaults.
+_FOR_THE_FILTER = {"step_check": True, "escape_deadlock": False, "delay": 0, "substeps": 1, "initial_action": None}
 
 
 @dataclasses.dataclass(slots=True)
@@ -39,6 +42,30 @@ class Options:
     correction_penalty: float
     escape_deadlock: bool
     actions: Any
+    delay: int = 0
+    substeps: int = 1
+    initial_action: Any = None
+
+    @property
+    def declared(self) -> Declared:
+        """What may lie inside the shield, since these options account for it."""
+        timing = Timing(self.delay, self.substeps, self.initial_action).checked()
+        return Declared(timing.delay > 0, timing.substeps > 1 and self.dt is not None)
+
+
+def filter_options(shield: SafetyFilter, **options: Any) -> dict[str, Any]:
+    """Return the options for `shield.bind` that are not at their defaults. Raise for any that it does not take."""
+    chosen = {
+        name: value
+        for name, value in options.items()
+        if value is not None and (_FOR_THE_FILTER[name] is None or value != _FOR_THE_FILTER[name])
+    }
+    for name in chosen:
+        try:
+            inspect.signature(shield.bind).bind_partial(**{name: None})
+        except TypeError:
+            raise InputError(f"{name}: {type(shield).__name__} has no such option. Leave it out.") from None
+    return chosen
 
 
 class Watched(Protocol):
@@ -70,16 +97,9 @@ class Shielded(Forwarding):
 
     def _bind(self, facts: Facts, **plant: Any) -> None:
         shield, options = self._shield, self._options
-        chosen = {
-            name: not default
-            for name, default in _FOR_THE_FILTER.items()
-            if require_bool(getattr(options, name), name) != default
-        }
-        for name in chosen:
-            try:
-                inspect.signature(shield.bind).bind_partial(**{name: None})
-            except TypeError:
-                raise InputError(f"{name}: {type(shield).__name__} has no such option. Leave it out.") from None
+        flags = {name: require_bool(getattr(options, name), name) for name in ("step_check", "escape_deadlock")}
+        timing = Timing(options.delay, options.substeps, options.initial_action).checked()
+        chosen = filter_options(shield, **flags, **timing._asdict())
         plant["table"] = table_for(shield, facts.action_space, options.actions)
         environments = Plant(action_space=facts.action_space, dt=self._step_of(facts), **plant)
         bound = shield.bind(environments, **chosen)

@@ -47,6 +47,9 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
         correction_penalty: w, to take w·|action − nominal|² from the reward.
         escape_deadlock: Whether to slide off a boundary equilibrium, letting V rise meanwhile.
         actions: For discrete actions, the input that each applies: a table, or a function of the action.
+        delay: The number of steps before the environment applies an action. It declares a delay, and adds none.
+        substeps: The number of the integrator's steps in one step of length `dt`, as with frame skip.
+        initial_action: What the environment applies until the first action arrives. The default is a zero input.
 
     Example:
         >>> import gymnasium as gym, safe_shield
@@ -69,6 +72,9 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
         correction_penalty: float = 0.0,
         escape_deadlock: bool = False,
         actions: Any = None,
+        delay: int = 0,
+        substeps: int = 1,
+        initial_action: Any = None,
     ) -> None:
         if not isinstance(env, gym.Env):
             fix = "Call ShieldWrapper(gym.make(ID), shield)."
@@ -85,11 +91,14 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
             "correction_penalty": correction_penalty,
             "escape_deadlock": escape_deadlock,
             "actions": actions,
+            "delay": delay,
+            "substeps": substeps,
+            "initial_action": initial_action,
         }
         # A state_fn may hold a connection or a lock, which cannot be copied.
         gym.utils.RecordConstructorArgs.__init__(self, **options, _disable_deepcopy=True)
         gym.Wrapper.__init__(self, env)
-        refuse_misplaced_wrappers(env)
+        refuse_misplaced_wrappers(env, Options(**options).declared)
         self._site = site = LiveSite(env)
         names = self._read_options(Options(**options), site.watch.shield)
         self._bind(site.watch.facts(), count=1, rounded_states=site.follow(names, state_fn), visit=site.visit)
@@ -104,7 +113,7 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
         return result
 
     def read_state(self) -> Any:
-        """Return the state that the shield would filter at now."""
+        """Return the state as the shield would read it now."""
         if self._episode is None:
             raise gym.error.ResetNeeded("Call reset first.")
         return np.array(self._site.reader.now(), dtype=np.float64)
@@ -175,7 +184,7 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
             return
         super().__setattr__(name, value)
         if name == "env" and "_ledger" in vars(self):
-            refuse_misplaced_wrappers(value)
+            refuse_misplaced_wrappers(value, self._options.declared)
             self._site.env = value
 
     def _adjust(self, name: str, value: Any) -> None:

@@ -1,13 +1,20 @@
 """The stack of wrappers inside a shield, and those that do not belong there."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
 from safe_shield.errors import InputError
 
 _CHANGES_ACTION = "changes the action after the shield has checked it"
+
+
+class Declared(NamedTuple):
+    """Whether the shield has been told that actions arrive late, and that a step has several of the environment's."""
+
+    delay: bool
+    repeats: bool
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -22,6 +29,11 @@ def _is_a(layer: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(layer).__mro__)
 
 
+def _may_delay(layer: Any, declared: Declared) -> bool:
+    """Return whether an action wrapper may be what makes the declared delay. None of Gymnasium's own does that."""
+    return declared.delay and not type(layer).__module__.startswith("gymnasium.")
+
+
 def _refuse_second_shield(env: Any) -> None:
     if any(_is_a(layer, "Shielded") for layer in layers(env)):
         raise InputError(
@@ -30,31 +42,36 @@ def _refuse_second_shield(env: Any) -> None:
         )
 
 
-def refuse_misplaced_wrappers(env: gym.Env[Any, Any], shield_name: str = "ShieldWrapper") -> None:
+def refuse_misplaced_wrappers(env: gym.Env[Any, Any], declared: Declared, shield_name: str = "ShieldWrapper") -> None:
     """Raise if a wrapper inside the shield would change the checked action, or reset behind its back."""
     _refuse_second_shield(env)
     for layer in layers(env):
         name = type(layer).__name__
-        if isinstance(layer, gym.ActionWrapper) or layer.action_space != layer.env.action_space:
+        otherwise = ""
+        if layer.action_space != layer.env.action_space:
             reason = _CHANGES_ACTION
+        elif isinstance(layer, gym.ActionWrapper) and not _may_delay(layer, declared):
+            reason, otherwise = _CHANGES_ACTION, " If it only makes actions arrive late, declare that as `delay`."
         elif isinstance(layer, gym.wrappers.Autoreset):
             reason = "resets the environment behind the shield's back"
-        elif _is_a(layer, "MaxAndSkipObservation", "RepeatAction", "MaxAndSkipEnv"):
+        elif _is_a(layer, "MaxAndSkipObservation", "RepeatAction", "MaxAndSkipEnv") and not declared.repeats:
             reason = "holds the action for longer than the shield has checked it"
+            otherwise = " Or declare it: give the whole step as `dt`, and the number of repeats as `substeps`."
         else:
             continue
         fix = f"Put it outside: {name}(ShieldWrapper(env), ...)"
         if shield_name != "ShieldWrapper":
             fix += f" in each environment, or its version from gymnasium.wrappers.vector around {shield_name}"
-        raise InputError(f"{name} {reason}. {fix}.")
+        raise InputError(f"{name} {reason}. {fix}.{otherwise}")
 
 
-def refuse_misplaced_vector_wrappers(env: gym.vector.VectorEnv, has_state_fn: bool) -> None:
+def refuse_misplaced_vector_wrappers(env: gym.vector.VectorEnv, has_state_fn: bool, declared: Declared) -> None:
     """Raise if a vector wrapper inside the shield would change the checked action, or what the shield reads."""
     _refuse_second_shield(env)
     for layer in layers(env):
         name = type(layer).__name__
-        if isinstance(layer, gym.vector.VectorActionWrapper) or layer.action_space != layer.env.action_space:
+        alters = isinstance(layer, gym.vector.VectorActionWrapper) and not _may_delay(layer, declared)
+        if alters or layer.action_space != layer.env.action_space:
             reason = _CHANGES_ACTION
         elif _is_a(layer, "DictInfoToList", "ArrayConversion", "NumpyToTorch"):
             reason = "changes the types that the shield works with"

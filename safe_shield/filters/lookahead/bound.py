@@ -21,6 +21,10 @@ class _Ledger(Ledger):
 
     bound: "BoundLookahead"
 
+    def __init__(self, bound: "BoundLookahead", plant: Plant, on_infeasible: str) -> None:
+        super().__init__(bound, plant, on_infeasible)
+        self._counts["steps_beyond_model"] = np.zeros(plant.count, np.int64)
+
     def filter_one(self, state: NDArray[Any], action: Any) -> Any:
         decision = self.bound.filter_one(action)
         if decision.status == "infeasible":
@@ -44,6 +48,7 @@ class _Ledger(Ledger):
         counts["steps"][0] += 1
         counts["interventions"][0] += report["intervened"]
         counts["violations"][0] += outcome.violation
+        counts["steps_beyond_model"][0] += outcome.beyond_model
         self._statuses[0, STATUSES.index(report["status"])] += 1
         self._least[0] = min([self._least[0], *report["barrier"].tolist(), *outcome.barrier.tolist()])
         return report

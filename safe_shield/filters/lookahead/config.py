@@ -30,6 +30,12 @@ class LookaheadTable(Table):
 def from_config(config: Config) -> LookaheadShield:
     """Return the config's shield."""
     arguments = parse_table(LookaheadTable, config.shield_arguments(), "shield", config.source).arguments()
+    for key in ("sensor_error", "angles", "disturbance"):
+        if getattr(config.system, key, None) is not None:
+            raise InputError(
+                f"{config.source}: system.{key}: a look-ahead shield copies the environment, and has no model to "
+                "declare that in. Leave it out, and keep a margin in the barriers."
+            )
     file, stored = arguments.pop("file", None), arguments.pop("stored", None)
     with config.located("shield"):
         if stored is None:

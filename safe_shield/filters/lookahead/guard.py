@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield.errors import InputError, ShieldWarning
+from safe_shield.filters.ledger import AGAIN, MUCH_LARGER
 from safe_shield.filters.lookahead.limits import broken
 from safe_shield.filters.lookahead.rollout import Plan, Rollouts
 from safe_shield.filters.lookahead.simulators import PythonSimulator, Simulator, built_in_simulator
@@ -61,6 +62,7 @@ class Outcome:
         cost: 1 for a broken limit, or else the shield's `termination_cost` for a fall.
         barrier: Each barrier's value after the step.
         model_error: The largest difference between a number of the observation and its prediction.
+        beyond_model: Whether the step differed from its prediction by more than rounding or the chosen noise explains.
     """
 
     violation: bool
@@ -69,6 +71,7 @@ class Outcome:
     cost: float
     barrier: Vector
     model_error: float
+    beyond_model: bool
 
 
 def simulator_for(shield: "LookaheadShield", env: gym.Env[Any, Any]) -> Simulator:
@@ -97,6 +100,7 @@ class Guard:
         self._draws = shield.noise if isinstance(shield.noise, int) else 1
         self._watched = bool(shield.barriers) or shield.avoid_termination
         self._warned: set[str] = set()
+        self._warned_error = -1.0  # The error at the last warning about a user's simulator.
         self._started = False
         self._observation: Any = None
         self.barrier: list[float] = []
@@ -325,7 +329,7 @@ class Guard:
         step = (observation, reward, terminated, truncated, info)
         self.barrier = margins = self._rollouts.limits.margins(self._unwrapped, step, flat)
         limit_broken, fell = broken(margins, info), bool(terminated) and self._shield.avoid_termination
-        error, self._covered, self._stored = 0.0, False, collections.deque()
+        error, beyond, self._covered, self._stored = 0.0, False, False, collections.deque()
         if self._pending is not None:
             plan, self._covered = self._pending
             action, predicted = plan.steps.popleft()
@@ -338,10 +342,10 @@ class Guard:
             # A reward that differs shows state outside the copy. Only a time limit, which it lacks, may change one.
             rewarded_alike = truncated or self._copy is None or reward is plan.reward or same(reward, plan.reward)
             if error or betrayed or (margins != plan.margins and not limit_broken) or not rewarded_alike:
-                self._surprised(flat, predicted, error, betrayed)
+                beyond = self._surprised(flat, predicted, error, betrayed)
         self._arrive(observation)
         cost = 1.0 if limit_broken else fell * self._shield.termination_cost
-        return Outcome(limit_broken or fell, limit_broken, fell, cost, np.array(margins), error)
+        return Outcome(limit_broken or fell, limit_broken, fell, cost, np.array(margins), error, beyond)
 
     def _compare_ahead(self, action: Any, flat: Vector, plan: Plan) -> None:
         """Where the last plan was followed for a second step, see whether that came true as well."""
@@ -355,7 +359,8 @@ class Guard:
                     "through a global."
                 )
 
-    def _surprised(self, flat: Vector, predicted: Vector, error: float, betrayed: bool) -> None:
+    def _surprised(self, flat: Vector, predicted: Vector, error: float, betrayed: bool) -> bool:
+        """Warn or raise about a step that differs from its prediction. Return whether it went beyond the simulator."""
         i = np.nan_to_num(np.abs(flat - predicted), nan=np.inf).argmax()
         symptom = f"obs{i} came out as {flat[i]:.9g}, where {predicted[i]:.9g} was predicted"
         if not error:
@@ -363,13 +368,16 @@ class Guard:
         if isinstance(self._shield.noise, int):
             if betrayed:
                 self._warn_once("a step passed under every draw and was still unsafe. Raise noise, or add a margin.")
-        elif self._copy is None:
-            if betrayed or not np.allclose(flat, predicted, rtol=_ROUNDING, atol=_ROUNDING):
-                self._covered = False
-                self._warn_once(
-                    f"the simulator differs from the environment, so safety is not guaranteed: {symptom}. Correct it, "
-                    "or leave a margin in the barriers."
-                )
+            return betrayed
+        if self._copy is None:
+            if not betrayed and np.allclose(flat, predicted, rtol=_ROUNDING, atol=_ROUNDING):
+                return False
+            self._covered = False
+            if error > MUCH_LARGER * self._warned_error:
+                self._warned_error = error
+                problem = f"the simulator differs from the environment, so safety is not guaranteed: {symptom}."
+                advice = "Correct it, or leave a margin in the barriers."
+                warnings.warn(f"{problem} {advice} {AGAIN}", ShieldWarning, stacklevel=4)
         elif self._copy.is_stale(thoroughly=True):
             self._copy.refresh()
             self._covered = False
@@ -380,6 +388,7 @@ class Guard:
         else:
             self._started = False
             raise unfaithful(self._name, symptom)
+        return True
 
     def _check_noise(self) -> None:
         if self._shield.noise is None and self._copy is not None and self._copy.drew():

@@ -2,109 +2,41 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.core.arrays import require_bool
-from safe_shield.errors import InputError
-from safe_shield.filters.actions import DISCRETE, table_advice
 from safe_shield.filters.protocol import BoundFilter, Plant, Rows
+from safe_shield.filters.qp.binding import Binding, read_binding
 from safe_shield.filters.qp.escape import Escape
 from safe_shield.filters.qp.hindrance import describe
-from safe_shield.filters.qp.kernel.records import STABILITY_RELAXED, STATUSES, Log, Request
+from safe_shield.filters.qp.kernel.records import STABILITY_RELAXED, STATUSES, Log, Memory, Request, Starts
 from safe_shield.filters.qp.ledger import KernelLedger, named
-from safe_shield.filters.qp.methods import RELAXED
-from safe_shield.filters.qp.problem import SINGLE_RESOLUTION, Actuator
+from safe_shield.filters.qp.problem import SINGLE_RESOLUTION
 from safe_shield.filters.qp.runner import KernelRunner
-from safe_shield.filters.qp.workspace import new_request
+from safe_shield.filters.qp.wording import places, strayed
+from safe_shield.filters.qp.workspace import new_memory, new_request
 from safe_shield.filters.result import KERNEL_FIELDS
-from safe_shield.model import System
-from safe_shield.model.system import check_limits
 from safe_shield.native.structs import allocate, layout
 
 if TYPE_CHECKING:
     from safe_shield.filters import ModelShield
-    from safe_shield.filters.qp.shield import Shield
-
-
-class Binding(NamedTuple):
-    """A shield with the checked options of one wrapper."""
-
-    shield: "Shield"
-    actuator: Actuator
-    dt: float
-    step_check: bool
-    escape_deadlock: bool
-    space: gym.Space[Any]
-    table: NDArray[np.float64] | None
-
-
-def read_binding(shield: "Shield", plant: Plant, step_check: bool, escape_deadlock: bool) -> Binding:
-    """Check that `shield` fits the environments."""
-    actuator = actuator_of(shield.system, plant)
-    if plant.dt is None:
-        raise InputError("the environment has no attribute dt. Pass dt=..., the time for which it holds an action.")
-    checked = require_bool(step_check, "step_check") and shield.method == RELAXED
-    if require_bool(escape_deadlock, "escape_deadlock") and not checked:
-        raise InputError('escape_deadlock is only safe with the held-step check. Use step_check and method="relaxed".')
-    if plant.table is not None and (escape_deadlock or not checked):
-        raise InputError(
-            'discrete actions are chosen by the held-step check, and have no detours. Use step_check, method="relaxed" '
-            "and no escape_deadlock."
-        )
-    return Binding(shield, actuator, plant.dt, checked, bool(escape_deadlock), plant.action_space, plant.table)
-
-
-def actuator_of(system: System, plant: Plant) -> Actuator:
-    """Return the limits that both the model and the action space allow, each exact in the space's precision."""
-    space = plant.action_space
-    if isinstance(space, DISCRETE):
-        if plant.table is None:
-            raise InputError(
-                f"the action space is {space}, and the model has continuous actions, so a table must connect them. "
-                f"{table_advice(space, system.inputs)} In a config, it goes under [wrapper]."
-            )
-        if (beyond := ((plant.table < system.input_low) | (plant.table > system.input_high)).any(axis=1)).any():
-            raise InputError(
-                f"actions[{beyond.argmax()}] is {plant.table[beyond.argmax()].tolist()}, beyond the system's input "
-                "limits. Widen them, or leave them out."
-            )
-        return Actuator(plant.table.min(axis=0), plant.table.max(axis=0), False, plant.rounded_states)
-    if not (isinstance(space, gym.spaces.Box) and space.dtype in (np.float32, np.float64)):
-        raise InputError(
-            f"the action space is {space}, but the shield needs continuous actions, in a Box of float32 or float64; or "
-            "a Discrete, MultiDiscrete or MultiBinary space with a table `actions`."
-        )
-    if space.low.size != len(system.inputs):
-        raise InputError(
-            f"the action space has shape {space.shape}, but the system's inputs are {', '.join(system.inputs)}. "
-            "Declare one input for each entry of the action."
-        )
-    limits = []
-    for side, own, theirs in ((1, system.input_low, space.low), (-1, system.input_high, space.high)):
-        exact = side * np.maximum(side * own, side * theirs.ravel())
-        with np.errstate(over="ignore"):
-            near = exact.astype(space.dtype)
-        inward = np.nextafter(near, near.dtype.type(side * np.inf))
-        limits.append(np.where(side * near < side * exact, inward, near).astype(np.float64))
-    check_limits(limits[0], limits[1], system.inputs, "the action space and the system's input limits")
-    return Actuator(limits[0], limits[1], space.dtype == np.float32, plant.rounded_states)
 
 
 class ShieldJudge(BoundFilter):
-    """Judges states by a shield's barriers, and filters nothing."""
+    """Judges states by a shield's barriers, and filters nothing. With a delay, it takes `bound` to judge a start."""
 
-    def __init__(self, shield: "ModelShield") -> None:
-        self.shield = shield
+    _bound: "BoundShield | None" = None
+
+    def __init__(self, shield: "ModelShield", bound: "BoundShield | None" = None) -> None:
+        self.shield, self._bound = shield, bound
 
     def barriers(self, states: NDArray[Any], rows: Rows) -> NDArray[np.float64]:
         return self.shield._engine.barriers(states)
 
     def begin(self, states: NDArray[Any], rows: Rows) -> Any:
-        return self.shield.margin(states) >= 0
+        return self.shield.margin(states) >= 0 if self._bound is None else self._bound.begin(states, rows)
 
 
 class BoundShield(BoundFilter):
@@ -115,6 +47,7 @@ class BoundShield(BoundFilter):
     """
 
     ledger_type: type = KernelLedger
+    advice = "Run `safe-shield check` to see where the limits leave no safe action."
     request: Request
     log: Log
     safe_codes: int
@@ -123,6 +56,7 @@ class BoundShield(BoundFilter):
     def __init__(self, binding: Binding, count: int) -> None:
         self._count = count
         self._compile(binding)
+        self.starts = np.full((count, len(binding.shield.states)), np.nan)
         model = self.runner.work.model
         self.request = new_request(model, count, supervised=True, dt=binding.dt, step_check=binding.step_check)
         shapes = {
@@ -133,6 +67,7 @@ class BoundShield(BoundFilter):
         self.log = allocate(Log, dict.fromkeys(layout(Log), count) | shapes)
         self.decided = {name: getattr(self.request, name) for name in KERNEL_FIELDS}
         self.observed = {name: getattr(self.log, name) for name in ("violation", "equilibrium", "model_error")}
+        self.observed["beyond_model"] = self.log.surprising
         self.safe_codes = STABILITY_RELAXED + 1 if binding.step_check else 0  # The statuses below this are safe.
         self._escape = Escape(binding, count) if binding.escape_deadlock else None
         self._link()
@@ -143,6 +78,14 @@ class BoundShield(BoundFilter):
         model = problem.model(binding.actuator)
         problem.add_step_functions(model)
         self.binding, self.runner = binding, KernelRunner(problem, model)
+        self.runner.work.memory = new_memory(model, self._count * model.uncertain, len(binding.actuator.pending))
+
+    @property
+    def _lasting(self) -> dict[str, NDArray[Any]]:
+        """The arrays that the episodes under way have filled."""
+        memory = self.runner.work.memory
+        remembered = {name: getattr(memory, name) for name, field in layout(Memory).items() if field.dimensions}
+        return {name: getattr(self.log, name) for name in layout(Log)} | remembered | {"starts": self.starts}
 
     def _link(self) -> None:
         self._work_address, self._request_address = self.runner.work.address, self.request.address
@@ -151,23 +94,27 @@ class BoundShield(BoundFilter):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Build the compiled parts anew, and carry the episodes over."""
-        tallies = {name: getattr(self.log, name) for name in layout(Log)}
-        return type(self), (self.binding, self._count), (tallies, self.runner.work.model.state_resolution, self._escape)
+        state = self._lasting, self.runner.work.model.state_resolution, self._escape
+        return type(self), (self.binding, self._count), state
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         tallies, self.runner.work.model.state_resolution, self._escape = state
+        lasting = self._lasting
         for name, values in tallies.items():
-            getattr(self.log, name)[...] = values
+            lasting[name][...] = values
 
     def refit(self, plant: Plant) -> None:
         old, resolution = self.binding, self.runner.work.model.state_resolution
+        pending = self.runner.work.memory.pending
         self._compile(self._rebound(plant))
+        self.runner.work.memory.pending = pending
         self.request.dt, self.runner.work.model.state_resolution = self.binding.dt, resolution
         self._escape = Escape(self.binding, self._count) if old.escape_deadlock else None
         self._link()
 
     def _rebound(self, plant: Plant) -> Binding:
-        return read_binding(self.binding.shield, plant, self.binding.step_check, self.binding.escape_deadlock)
+        old = self.binding
+        return read_binding(old.shield, plant, old.step_check, old.escape_deadlock, old.timing)
 
     def clear(self, rows: Any) -> None:
         """Forget the episodes of `rows`, an index or a mask."""
@@ -192,9 +139,26 @@ class BoundShield(BoundFilter):
         return self.binding.shield._engine.barriers(states)
 
     def begin(self, states: NDArray[Any], rows: Rows) -> Any:
-        self.allow_for(states.dtype)
+        self.restart(states, rows)
         self.clear(rows)
-        return self.binding.shield.margin(states) >= 0
+        return self.safe_starts(states)
+
+    def restart(self, states: NDArray[Any], rows: Any) -> None:
+        """Have new episodes begin in `rows`, an index or a mask, without touching the last step's reports."""
+        self.allow_for(states.dtype)
+        self.starts[rows], memory = states, self.runner.work.memory
+        if memory.rows:
+            memory.known[rows], memory.pending[rows] = False, np.ravel(self.binding.actuator.pending)
+
+    def safe_starts(self, states: NDArray[Any]) -> Any:
+        """Return which starts are safe: under a delay, for as long as no action of the shield's has arrived."""
+        if not (pending := self.binding.actuator.pending):
+            return self.binding.shield.margin(states) >= 0
+        starts = self.runner.judge_starts(states, pending, self.binding.dt)
+        return starts.proved & self._within(starts)
+
+    def _within(self, starts: Starts) -> Any:
+        return (starts.least >= 0).all(axis=1)
 
     def select(self, rows: Rows) -> None:
         """Have the kernel skip all other rows."""
@@ -220,22 +184,18 @@ class BoundShield(BoundFilter):
         return named({name: column[rows] for name, column in self.observed.items()})
 
     def explain_infeasible(self, state: NDArray[Any], row: int) -> tuple[str, str]:
-        if self.request.hindered[row] and (words := describe(self.binding.shield.system, self.request, row)):
+        shield, start = self.binding.shield, self.starts[row]
+        if self.request.hindered[row] and (words := describe(shield.system, self.request, row)):
             return words
-        return (
-            f"no allowed action keeps the step from {state.tolist()} safe",
-            "Run `safe-shield check` to see where the limits leave no safe action.",
-        )
+        problem = f"no allowed action keeps the step from {places(shield, state)} safe"
+        if np.isfinite(start).all() and not self.safe_starts(start[None]):
+            return f"the episode started outside the safe set, at {places(shield, start)}, and {problem}", (
+                "Set safe_reset=True to draw starts until one is safe."
+            )
+        if self.log.surprises[row]:
+            return problem, "Earlier steps of this episode went beyond the model, so run `safe-shield check` on that."
+        return problem, self.advice
 
-    def explain_surprise(self) -> str:
-        """Return the warning for the first step that `compare` found to stray from the model."""
-        request, log = self.request, self.log
-        row = (log.surprising & ~request.skipped).argmax()
-        error = np.abs(log.next_state[row] - request.predicted[row])
-        i = np.nan_to_num(error - request.allowance[row], nan=np.inf).argmax()
-        return (
-            f"the model's error exceeds the declared disturbance, so safety is not guaranteed: "
-            f"{self.binding.shield.states[i]} ended {error[i]:.3g} from its prediction, where "
-            f"{request.allowance[row, i]:.3g} is allowed for. Check dt, the integrator and the dynamics, or "
-            "declare a disturbance; `safe-shield check` suggests one."
-        )
+    def explain_surprise(self, row: int) -> str:
+        """Return the warning for a step that `compare` found to stray from the model."""
+        return strayed(self.binding.shield.problem, self.request, self.log, row)

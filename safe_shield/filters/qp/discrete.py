@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from safe_shield.filters.actions import Choices, refuse_bad_nominals, shaped
 from safe_shield.filters.ledger import Mask
 from safe_shield.filters.protocol import Rows
-from safe_shield.filters.qp.bound import Binding, BoundShield
+from safe_shield.filters.qp.binding import Binding
+from safe_shield.filters.qp.bound import BoundShield
 from safe_shield.filters.qp.kernel.menu import Menu
 from safe_shield.filters.qp.ledger import KernelLedger
 from safe_shield.native.structs import allocate

@@ -22,7 +22,7 @@ from safe_shield.filters.qp.runner import KernelRunner
 from safe_shield.filters.qp.workspace import new_request
 
 if TYPE_CHECKING:
-    from safe_shield.filters.qp.bound import Binding
+    from safe_shield.filters.qp.binding import Binding
 
 Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]
@@ -95,7 +95,7 @@ class Planner:
     @functools.cached_property
     def _runner(self) -> KernelRunner:
         problem = self._binding.shield.problem
-        model = problem.model(self._binding.actuator)
+        model = problem.model(self._binding.actuator._replace(pending=()))
         problem.add_step_functions(model)
         return KernelRunner(dataclasses.replace(problem, solver=COMPILED), model)
 

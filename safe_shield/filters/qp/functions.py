@@ -1,4 +1,4 @@
-"""Read and check the shield's auxiliary functions: α, β and the goal."""
+"""Read and check the shield's auxiliary functions: α, β, the goal, and barriers on angles."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from safe_shield.core.arrays import probe_points
 from safe_shield.errors import InputError, ShieldWarning
-from safe_shield.model import BARRIER, ControlAffineSystem
+from safe_shield.model import BARRIER, ControlAffineSystem, System
 from safe_shield.model.codegen.compiled import Evaluator
 from safe_shield.model.formulas.expressions import Expression, parse
 from safe_shield.model.formulas.kinks import gradient
@@ -73,6 +73,20 @@ def warn_if_beta_is_small(
             ShieldWarning,
             stacklevel=3,
         )
+
+
+def refuse_cut_barriers(system: System, barriers: Sequence[sympy.Expr], centres: NDArray[np.float64]) -> None:
+    """Raise if a state could go from safe to unsafe just by being read a turn further on."""
+    for name in system.angles:
+        i, least = system.states.index(name), system.evaluator(barriers)
+        sides = np.stack([probe_points(len(system.states))] * 2)
+        sides[..., i] = centres[i] + np.array([[-np.pi], [np.pi]])
+        below, above = (least(side).min(axis=1) for side in sides)
+        if ((np.minimum(below, above) < 0) & (np.maximum(below, above) > 0) & ~np.isclose(below, above)).any():
+            raise InputError(
+                f"barriers: they tell {name} = {centres[i] - np.pi:.3g} from {centres[i] + np.pi:.3g}, which is the "
+                f"same angle. Limit {name} on both sides, write it with its cosine, or take it out of `angles`."
+            )
 
 
 def _goal_states(

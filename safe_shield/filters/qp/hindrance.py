@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.core.names import shown
 from safe_shield.filters.qp.kernel.records import INFEASIBLE, MAX_PIECES, Request
 from safe_shield.model import System
 
@@ -67,5 +68,5 @@ def describe(system: System, request: Request, row: int) -> tuple[str, str] | No
     if not (infeasible or hindrance.fast):
         return None
     action = "any" if infeasible else "the wanted"
-    problem = f"the check could not show {action} action to be safe at {state.tolist()}, because {hindrance.cause}"
-    return problem, hindrance.advice
+    problem = f"the check could not show {action} action to be safe at {shown(system.states, state)}"
+    return f"{problem}, because {hindrance.cause}", hindrance.advice

@@ -1,14 +1,16 @@
 """The fast path of `Shield` in a wrapper: the kernel keeps the tallies, and reports are read from its own arrays."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.errors import ShieldWarning
 from safe_shield.filters.actions import shaped
-from safe_shield.filters.ledger import Ledger, Mask, Words
+from safe_shield.filters.ledger import AGAIN, MUCH_LARGER, Ledger, Mask, Words
 from safe_shield.filters.protocol import Plant
 from safe_shield.filters.qp.kernel.records import EQUILIBRIA, INFEASIBLE, REGIONS, STATUSES
 
@@ -34,6 +36,7 @@ class KernelLedger(Ledger):
     def __init__(self, bound: "BoundShield", plant: Plant, on_infeasible: str) -> None:
         self.bound, self.plant, self.on_infeasible, self.warned = bound, plant, on_infeasible, set()
         self._columns = bound.decided | bound.observed
+        self._warned_error = 0.0  # The error at the last warning about the model.
         self._prepare()
 
     def _prepare(self) -> None:
@@ -87,6 +90,7 @@ class KernelLedger(Ledger):
         slack, cbf_active, region = first("slack"), first("cbf_active"), first("region")
         lyapunov, clf_active, lyapunov_rose = first("lyapunov"), first("clf_active"), first("lyapunov_rose")
         violation, equilibrium, model_error = first("violation"), first("equilibrium"), first("model_error")
+        beyond_model = first("beyond_model")
 
         def observe_one(next_state: NDArray[Any]) -> dict[str, Any]:
             next_state_in[...] = next_state
@@ -111,22 +115,24 @@ class KernelLedger(Ledger):
                 "model_error": model_error[0],
             }
             report["safe"] = code < safe_codes  # Python builds a literal of more than 15 keys in a slower way.
+            report["beyond_model"] = beyond_model[0]
             return report
 
         return observe_one
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.bound, self.plant, self.on_infeasible), {"warned": self.warned}
+        state = {"warned": self.warned, "_warned_error": self._warned_error}
+        return type(self), (self.bound, self.plant, self.on_infeasible), state
 
     def refit(self, plant: Plant) -> None:
         super().refit(plant)
         self._prepare()
 
     def begin(self, states: NDArray[Any], mask: Mask, judged: bool) -> Mask:
-        self.bound.allow_for(states.dtype)
+        self.bound.restart(states[mask], mask)
         unsafe = mask & judged
         if judged:
-            unsafe[mask] = ~(self.bound.binding.shield.margin(states[mask]) >= 0)
+            unsafe[mask] = ~self.bound.safe_starts(states[mask])
         return unsafe
 
     def clear(self, mask: Mask) -> None:
@@ -165,8 +171,12 @@ class KernelLedger(Ledger):
             self._report_surprise()
 
     def _report_surprise(self) -> None:
-        if "model" not in self.warned:
-            self.warn_once("model", self.bound.explain_surprise())
+        errors = np.where(self.bound.log.surprising & ~self.bound.request.skipped, self.bound.log.model_error, -1.0)
+        row = int(errors.argmax())
+        if "model" not in self.warned or errors[row] > MUCH_LARGER * self._warned_error:
+            self.warned.add("model")
+            self._warned_error = float(errors[row])
+            warnings.warn(f"{self.bound.explain_surprise(row)} {AGAIN}", ShieldWarning, stacklevel=4)
 
     def fields(self) -> dict[str, Any]:
         return {name: read() for name, read in self._readers.items()}
@@ -178,6 +188,7 @@ class KernelLedger(Ledger):
             "return": returns,
             "interventions": log.interventions,
             "violations": log.violations,
+            "steps_beyond_model": log.surprises,
             "min_barrier": log.min_barrier,
             "max_slack": log.max_slack,
             "status_counts": dict(zip(STATUSES, log.status_counts.T, strict=True)),

@@ -44,20 +44,33 @@ class WorkspacePool:
     def __reduce__(self) -> tuple[type, tuple[Formulation]]:
         return WorkspacePool, (self._problem,)
 
+    def levels(self, state: ArrayLike) -> NDArray[np.float64]:
+        """Return the least that every level of every barrier may be, at one reading or a batch."""
+        states = self._problem.brought_round(state)
+        if not self._problem.system.sensor_error.any():
+            return self._levels(states)
+        self._problem.add_step_functions(self._model)
+        seat = self._borrow()
+        least = seat.runner.judge_starts(np.atleast_2d(states)).least
+        self._free.append(seat)
+        return least if states.ndim == 2 else least[0]
+
+    def barriers(self, state: ArrayLike) -> NDArray[np.float64]:
+        """Return the first level of each, as it is read."""
+        return self._barriers(self._problem.brought_round(state))
+
     @functools.cached_property
-    def levels(self) -> Evaluator:
-        """Every level of every barrier."""
+    def _levels(self) -> Evaluator:
         return Evaluator(self._problem.system.state_symbols, self._problem.levels)
 
     @functools.cached_property
-    def barriers(self) -> Evaluator:
-        """The first level of each."""
+    def _barriers(self) -> Evaluator:
         return Evaluator(self._problem.system.state_symbols, [chain.levels[0] for chain in self._problem.chains])
 
     @functools.cached_property
     def _model(self) -> Model:
         system = self._problem.system
-        return self._problem.model(Actuator(system.input_low, system.input_high))
+        return self._problem.model(Actuator(system.input_low, system.input_high, substeps=self._problem.substeps))
 
     def filter(self, state: Any, nominal: Any, dt: float | None, threads: int) -> FilterResult:
         """Filter one state or a batch."""

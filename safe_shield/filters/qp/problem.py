@@ -6,8 +6,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from safe_shield.core.arrays import as_points, whole_turns
 from safe_shield.filters.qp.barriers import Chain, Derivative, differentiate
 from safe_shield.filters.qp.kernel import KERNEL
 from safe_shield.filters.qp.kernel.records import EULER, EXACT_FLOW, SEMI_IMPLICIT, Model, Work
@@ -16,7 +17,7 @@ from safe_shield.filters.qp.workspace import new_work
 from safe_shield.model import BARRIER, ControlAffineSystem
 from safe_shield.model.codegen.compiled import compile_function
 from safe_shield.model.formulas.kinks import Whole, gradient, least, lowered, with_breaks
-from safe_shield.model.structure import kinematic_rows, steerable_states
+from safe_shield.model.structure import kinematic_rows, periodic_states, steerable_states
 from safe_shield.native.kernels import Kernel
 
 INTEGRATOR_CODES = {"rk4": EXACT_FLOW, "euler": EULER, "semi-implicit": SEMI_IMPLICIT}
@@ -28,12 +29,19 @@ HIGHEST_EDGE_FLOOR = 0.01  # A β that saturates later than this is gentle by ch
 
 
 class Actuator(NamedTuple):
-    """The limits of the inputs, and the precision of the actions and of the measured state."""
+    """The limits of the inputs, the precision of the actions and of the measured state, and when the actions act.
+
+    Attributes:
+        substeps: The integrator's steps for which each is held.
+        pending: The inputs that act in the first steps of an episode, one for each step of the delay.
+    """
 
     low: NDArray[np.float64]
     high: NDArray[np.float64]
     single_actions: bool = False
     single_states: bool = False
+    substeps: int = 1
+    pending: tuple[tuple[float, ...], ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,6 +60,7 @@ class Formulation:
     weights: NDArray[np.float64]
     method: Method
     solver: str
+    has_goal: bool = dataclasses.field(default=True, kw_only=True)  # Otherwise `goal` is just the origin.
     kernel: ClassVar[Kernel] = KERNEL
 
     def __getstate__(self) -> dict[str, object]:
@@ -63,6 +72,31 @@ class Formulation:
         """Every level of every barrier."""
         return [level for chain in self.chains for level in chain.levels]
 
+    @property
+    def substeps(self) -> int:
+        """The integrator's steps in a step that `filter` checks."""
+        return 1
+
+    @property
+    def angle_centres(self) -> NDArray[np.float64]:
+        """For each state that is an angle, the middle of the turn in which the barriers see it."""
+        places = [self.goal.get(name, sympy.S.Zero) for name in self.system.states]
+        return np.array([float(place) if place.is_number else 0.0 for place in places])
+
+    @functools.cached_property
+    def _angles(self) -> NDArray[np.bool_]:
+        return np.array([name in self.system.angles for name in self.system.states])
+
+    @functools.cached_property
+    def periodic(self) -> NDArray[np.bool_]:
+        """The states in which an error of a whole turn is none."""
+        return periodic_states(self.system)
+
+    def brought_round(self, state: ArrayLike) -> NDArray[np.float64]:
+        """Return one state or a batch with each angle in its turn."""
+        states = as_points(state, len(self.system.states), "state")
+        return states - whole_turns(states - self.angle_centres, self._angles) if self.system.angles else states
+
     def model(self, actuator: Actuator) -> Model:
         """Return the record for the QP. `add_step_functions` completes it for held steps."""
         system, method = self.system, self.method
@@ -71,6 +105,7 @@ class Formulation:
         limited = np.isfinite(half_range) & (half_range > 0)
         metric = np.diag(self.weights) if method.metric is None else method.metric
         source, order = kinematic_rows(system)
+        uncertain = bool(system.sensor_error.any() or actuator.pending)
         return Model(
             n=len(system.states),
             m=len(system.inputs),
@@ -96,8 +131,16 @@ class Formulation:
             source=source,
             update_order=order,
             steerable=steerable_states(system),
-            disturbed=system.disturbance.any(),
+            has_goal=self.has_goal,
+            wide=uncertain or system.disturbance.any(),
             disturbance=system.disturbance,
+            substeps=1 if system.integrator == "rk4" else actuator.substeps,
+            sensor_error=system.sensor_error,
+            uncertain=uncertain,
+            indirect=uncertain or bool(system.angles),
+            angle=self._angles,
+            angle_centre=self.angle_centres,
+            periodic=self.periodic,
             low=actuator.low,
             high=actuator.high,
             input_scale=np.where(limited, half_range, 1.0),
@@ -134,12 +177,10 @@ class Formulation:
 
     @functools.cached_property
     def _slopes(self) -> list[dict[int, sympy.Expr]]:
-        """The same for each state's rate. The Euler rules need none, and any of a callable's may be non-zero."""
+        """The same for each state's rate. Any of a callable's may be non-zero, and only its exact flow needs them."""
         system, states = self.system, self.system.state_symbols
-        if system.integrator != "rk4":
-            return [{} for _ in states]
         if not system.is_symbolic:
-            return [dict.fromkeys(range(len(states)), sympy.nan) for _ in states]
+            return [dict.fromkeys(range(len(states) * (system.integrator == "rk4")), sympy.nan) for _ in states]
         return [self._sparse(rate, gradient(rate, states)) for rate in system.dynamics.rates]
 
     def _sparse(self, function: sympy.Expr, partials: list[sympy.Expr]) -> dict[int, sympy.Expr]:

@@ -2,9 +2,11 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from safe_shield.errors import InputError, ShieldWarning, SolverError
 from safe_shield.filters.qp.external import COMPILED, ExternalSolver
@@ -18,8 +20,10 @@ from safe_shield.filters.qp.kernel.records import (
     Conditions,
     Model,
     Request,
+    Starts,
 )
 from safe_shield.filters.qp.problem import Formulation
+from safe_shield.filters.qp.workspace import new_starts
 from safe_shield.native import callbacks
 from safe_shield.native.structs import layout
 
@@ -41,9 +45,8 @@ class KernelRunner:
         self.calls_python = self._external is not None or not problem.system.is_symbolic
         self._short_entry = self.guarded(problem.kernel.entry("filter_states", 2))
         self._long_entry = self.guarded(problem.kernel.entry("filter_states", 2, release_gil=True))
-        self._skims = (
-            model.barriers == 1 and model.m <= MOST_SKIMMED_INPUTS and not (model.baseline or self.calls_python)
-        )
+        plain = not (model.baseline or model.indirect or self.calls_python)
+        self._skims = plain and model.barriers == 1 and model.m <= MOST_SKIMMED_INPUTS
         self._skim: Callable[..., int] | None = None
         self._explained = False
 
@@ -70,6 +73,12 @@ class KernelRunner:
     def run_many(self, request: Request) -> None:
         """Fill in the results of a long request, and let other threads run meanwhile."""
         self.conclude(request, self._long_entry(self._address, request.address))
+
+    def judge_starts(self, states: NDArray[Any], pending: Sequence[Sequence[float]] = (), dt: float = 0.0) -> Starts:
+        """Take readings through the steps of the `pending` inputs, and bound the levels where those end."""
+        starts = new_starts(self.work.model, np.array(states, np.float64, order="C"), pending, dt)
+        self.guarded(self._problem.kernel.entry("judge_starts", 2))(self._address, starts.address)
+        return starts
 
     def _raise_pending(self) -> None:
         try:

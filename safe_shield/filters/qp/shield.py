@@ -19,11 +19,19 @@ from safe_shield.core.names import suggestion
 from safe_shield.errors import FrozenError, InputError
 from safe_shield.filters.protocol import BoundFilter, Plant
 from safe_shield.filters.qp.barriers import build_chains
-from safe_shield.filters.qp.bound import ShieldJudge, read_binding
+from safe_shield.filters.qp.binding import Timing, read_binding
+from safe_shield.filters.qp.bound import ShieldJudge
 from safe_shield.filters.qp.data import QPData, qp_data
 from safe_shield.filters.qp.discrete import bound_shield
 from safe_shield.filters.qp.external import read_solver
-from safe_shield.filters.qp.functions import per_barrier, read_alphas, read_beta, read_goal, warn_if_beta_is_small
+from safe_shield.filters.qp.functions import (
+    per_barrier,
+    read_alphas,
+    read_beta,
+    read_goal,
+    refuse_cut_barriers,
+    warn_if_beta_is_small,
+)
 from safe_shield.filters.qp.methods import RELAXED, read_method
 from safe_shield.filters.qp.pool import WorkspacePool
 from safe_shield.filters.qp.problem import Formulation
@@ -113,7 +121,9 @@ class Shield:
             input_weights,
             read_method(system, method, method_options, require_positive(p, "p"), v is not None),
             read_solver(solver),
+            has_goal=goal is not None or v is not None,
         )
+        refuse_cut_barriers(system, parsed, self.problem.angle_centres)
         if v is not None and self.method == RELAXED:
             warn_if_beta_is_small(system, [chain[-1] for chain in self.chains], self.beta, self.goal)
         self._engine = WorkspacePool(self.problem)
@@ -163,14 +173,28 @@ class Shield:
         """
         return qp_data(self.problem, state, nominal)
 
-    def bind(self, plant: Plant, *, step_check: bool = True, escape_deadlock: bool = False) -> BoundFilter:
+    def bind(
+        self,
+        plant: Plant,
+        *,
+        step_check: bool = True,
+        escape_deadlock: bool = False,
+        delay: int = 0,
+        substeps: int = 1,
+        initial_action: Any = None,
+    ) -> BoundFilter:
         """Return the shield at work on some environments. The wrappers call this; see `SafetyFilter`."""
-        if not plant.shielded:
+        if not (plant.shielded or delay):
             return ShieldJudge(self)
-        return bound_shield(read_binding(self, plant, step_check, escape_deadlock), plant.count)
+        binding = read_binding(self, plant, step_check, escape_deadlock, Timing(delay, substeps, initial_action))
+        bound = bound_shield(binding, plant.count)
+        return bound if plant.shielded else ShieldJudge(self, bound)
 
     def margin(self, state: ArrayLike) -> Any:
-        """Return the smallest level of any barrier, for one state or a batch. The guarantees start where it is ≥ 0."""
+        """Return the smallest level of any barrier, for one state or a batch. The guarantees start where it is ≥ 0.
+
+        With a `sensor_error`, it is the least that the true state's may be at this reading.
+        """
         return self._engine.levels(state).min(axis=-1)
 
     @property
@@ -192,7 +216,9 @@ class Shield:
     def _formulas(self) -> str:
         """Text that is the same for two shields, in any two processes, if they were built alike."""
         system = self.system
+        model: tuple[Any, ...]
         model = (system.drift, system.gain, system.input_low, system.input_high, system.disturbance, system.integrator)
+        model += ((system.sensor_error, system.angles),) * bool(system.sensor_error.any() or system.angles)
         return repr(
             (model, self.chains, self.lyapunov, self.gamma, self.alpha, self.beta, self.p, self.weights, self.method)
         )

@@ -1,19 +1,26 @@
 """Allocate the memory that the kernel works in."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from safe_shield.filters.qp.kernel.records import (
     MAX_PIECES,
     MAX_ROUNDS,
     MOST_TURNED,
+    Approach,
     Check,
     Conditions,
     Ellipsoid,
+    Memory,
     Model,
     Path,
     Program,
     Request,
     Search,
+    Starts,
     Tube,
     Work,
 )
@@ -65,7 +72,7 @@ def new_work(model: Model) -> Work:
     check = allocate(
         Check,
         {
-            "start floor before value margin failed deficit": levels,
+            "origin start floor before value margin failed deficit": levels,
             "partial": partials,
             "radius radius_before lyapunov_gradient": n,
             "value_bounds": (levels, 2),
@@ -92,7 +99,29 @@ def new_work(model: Model) -> Work:
     program = _new_program(m, rows=barriers + cuts + 2 * m, soft=barriers + 2 * levels + 2)
     shapes = {"x": n, "nominal u": m, "slack cbf_active": barriers}
     parts = {"conditions": conditions, "program": program, "path": path, "tube": tube, "check": check, "search": search}
-    return allocate(Work, shapes, model=model, ellipsoid=ellipsoid, **parts)
+    approach = allocate(Approach, {"first_end first_radius estimate": n})
+    memory = new_memory(model, 0, 0)
+    return allocate(Work, shapes, model=model, ellipsoid=ellipsoid, approach=approach, memory=memory, **parts)
+
+
+def new_memory(model: Model, rows: int, delay: int) -> Memory:
+    """Return the memory of `rows` environments."""
+    shapes = {
+        "known consistent next_promised": rows,
+        "present ahead next_ahead": (rows, 2 * model.n),
+        "promised": (rows, delay),
+        "pending": (rows, delay * model.m),
+        "estimate": (rows, model.n),
+    }
+    return allocate(Memory, shapes, rows=rows, delay=delay)
+
+
+def new_starts(model: Model, states: NDArray[np.float64], pending: Sequence[Sequence[float]], dt: float) -> Starts:
+    """Return the record in which `states` are judged as starts."""
+    count = len(states)
+    shapes = {"proved": count, "reached": (count, model.n), "least": (count, model.levels)}
+    inputs = np.array(pending, np.float64).ravel()
+    return allocate(Starts, shapes, count=count, dt=dt, delay=len(pending), pending=inputs, state=states)
 
 
 def _new_program(m: int, rows: int, soft: int) -> Program:

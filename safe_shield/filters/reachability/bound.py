@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 
 from safe_shield.errors import InputError
 from safe_shield.filters.protocol import Plant
-from safe_shield.filters.qp.bound import Binding, BoundShield, actuator_of
+from safe_shield.filters.qp.binding import Binding, Timing, actuator_of, timed
+from safe_shield.filters.qp.bound import BoundShield
 from safe_shield.filters.qp.discrete import BoundTable, TableLedger
-from safe_shield.filters.qp.kernel.records import STATUSES
+from safe_shield.filters.qp.kernel.records import STATUSES, Starts
 from safe_shield.filters.qp.ledger import KernelLedger
 from safe_shield.filters.reachability.problem import Task
 
 _DECIDED = ("action", "nominal", "barrier", "status", "intervened", "correction")
-_SUMMARY = ("steps", "return", "interventions", "violations", "min_barrier", "status_counts")
+_SUMMARY = ("steps", "return", "interventions", "violations", "steps_beyond_model", "min_barrier", "status_counts")
 
 
 class _Ledger(KernelLedger):
@@ -48,6 +49,7 @@ class BoundGrid(BoundShield):
     """For continuous actions."""
 
     ledger_type: type = _Ledger
+    advice = "Either the model is wrong or the grid too coarse: `safe-shield check` tells which."
 
     def __init__(self, binding: Binding, count: int) -> None:
         super().__init__(binding, count)
@@ -55,14 +57,10 @@ class BoundGrid(BoundShield):
         del self.observed["equilibrium"]
 
     def _rebound(self, plant: Plant) -> Binding:
-        return read_binding(self.binding.shield, plant)
+        return read_binding(self.binding.shield, plant, self.binding.timing)
 
-    def explain_infeasible(self, state: NDArray[Any], row: int) -> tuple[str, str]:
-        problem, advice = super().explain_infeasible(state, row)
-        return problem, advice if self.request.hindered[row] else (
-            "Either the episode began outside the safe set (set safe_reset=True), or the model is wrong or the grid "
-            "too coarse: `safe-shield check` tells which."
-        )
+    def _within(self, starts: Starts) -> Any:
+        return self.binding.shield.margin(starts.reached) >= 0
 
 
 class BoundGridTable(BoundGrid, BoundTable):
@@ -71,10 +69,20 @@ class BoundGridTable(BoundGrid, BoundTable):
     ledger_type = _TableLedger
 
 
-def read_binding(shield: Any, plant: Plant) -> Binding:
+def read_binding(shield: Any, plant: Plant, timing: Timing) -> Binding:
     """Check that the environments have the step and the inputs that the set was computed for."""
     task: Task = shield.problem.task
-    actuator = actuator_of(task.system, plant)
+    actuator = timed(actuator_of(task.system, plant), timing, plant)
+    if actuator.pending and task.system.disturbance.any():
+        raise InputError(
+            "delay: a ReachabilityShield takes a delay or a disturbance, not both, since its set leaves no room for "
+            "what a disturbance does meanwhile. Use Shield."
+        )
+    if task.system.integrator != "rk4" and actuator.substeps != task.repeats:
+        raise InputError(
+            f"substeps: the set was computed for {task.repeats}, and the wrapper has {actuator.substeps}. Give `solve` "
+            "and the wrapper the same."
+        )
     if plant.dt is not None and not math.isclose(plant.dt, task.dt, rel_tol=1e-6):
         raise InputError(f"the set was computed for dt={task.dt:g}, and the step here is {plant.dt:g}. Solve it anew.")
     slack = 1e-6 * np.abs(task.inputs).max(axis=0)
@@ -87,4 +95,4 @@ def read_binding(shield: Any, plant: Plant) -> Binding:
             f"the set counts on the input {task.inputs[offered.argmin()].tolist()}, which this environment does not "
             f"offer. Solve it anew, with {fix}."
         )
-    return Binding(shield, actuator, plant.dt or task.dt, True, False, plant.action_space, plant.table)
+    return Binding(shield, actuator, plant.dt or task.dt, True, False, plant.action_space, plant.table, timing)

@@ -38,7 +38,7 @@ def solve_arguments(config: Config) -> dict[str, Any]:
     arguments = parse_table(ReachabilityTable, config.shield_arguments(), "shield", config.source).arguments()
     if arguments.setdefault("dt", config.wrapper.dt or (config.env and config.env.dt)) is None:
         raise InputError(f"{config.source}: env.dt: missing. The safe set depends on how long an action is held.")
-    return arguments | {"actions": config.wrapper.actions}
+    return arguments | {"actions": config.wrapper.actions, "substeps": config.wrapper.substeps or 1}
 
 
 def from_config(config: Config) -> ReachabilityShield:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_shield.core.arrays import by_name, per_name, require_choice
-from safe_shield.core.names import listed, quoted
+from safe_shield.core.arrays import per_name, require_choice
+from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
 from safe_shield.filters.reachability.kernel.records import MAX_AXES
-from safe_shield.model.system import PerName, as_list
+from safe_shield.model.system import PerName, System, some_states
 
 FEWEST_POINTS = 5
 USUAL_POINTS = {1: 1001, 2: 201, 3: 61, 4: 31, 5: 15, 6: 9}
@@ -89,9 +89,10 @@ class Grid:
 
 
 def read_grid(
-    states: tuple[str, ...], low: PerName, high: PerName, points: PerName, periodic: Sequence[str], outside: str
+    system: System, low: PerName, high: PerName, points: PerName, periodic: Sequence[str], outside: str
 ) -> Grid:
     """Return the grid of these arguments of `solve`, or say what is wrong with them."""
+    states, angles = system.states, system.angles
     if len(states) > MAX_AXES:
         raise InputError(
             f"the system has {len(states)} states, and a grid takes at most {MAX_AXES}. Leave out those that the "
@@ -104,9 +105,14 @@ def read_grid(
     counts = per_name(points, states, "points", USUAL_POINTS[len(states)])
     if not ((counts >= FEWEST_POINTS) & (counts <= MAX_NODES) & (counts == np.round(counts))).all():
         raise InputError(f"points: give whole numbers from {FEWEST_POINTS} to {MAX_NODES:,}, not {quoted(points)}.")
-    if not all(isinstance(name, str) for name in as_list(periodic)):
-        raise InputError(f"periodic: give names among {listed(states)}, not {quoted(periodic)}.")
-    wrapping = by_name(dict.fromkeys(as_list(periodic)), states, "periodic")
+    wrapping = set(some_states(periodic, states, "periodic"))
+    for name, width in zip(states, (highs - lows).tolist(), strict=True):
+        if name in angles and math.isclose(width, math.tau, rel_tol=1e-6):
+            wrapping.add(name)
+        elif name in angles and width > 0.99 * math.tau:
+            raise InputError(
+                f"low: the box is {width:.6g} wide in the angle {name}. Make it one turn, from -pi to pi, or narrower."
+            )
     return Grid(
         states,
         tuple(lows.tolist()),

@@ -40,7 +40,8 @@ class Task:
         inputs: The inputs that the solver tries, a row for each.
         discrete: Whether no others exist.
         scales: By how much each barrier changes over one cell, near its edge.
-        substeps: Of the grid's own prediction of a step.
+        substeps: Of the grid's own prediction of a step, or of each of the next.
+        repeats: The steps of an Euler rule in one step.
     """
 
     system: System
@@ -51,6 +52,7 @@ class Task:
     discrete: bool
     scales: tuple[float, ...]
     substeps: int = 1
+    repeats: int = 1
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the compiled functions, whose addresses mean nothing to another process."""
@@ -95,7 +97,8 @@ class Task:
             "m": len(system.inputs),
             "flow": system.dynamics.addresses()[0],
             "room": compile_function([system.state_symbols], [[least(rooms)]]),
-            "dt": self.dt,
+            "repeats": self.repeats,
+            "dt": self.dt / self.repeats,
             "substeps": self.substeps,
             "integrator": INTEGRATOR_CODES[system.integrator],
             "source": source,
@@ -156,8 +159,16 @@ class GridFormulation(Formulation):
         ]
         unused: dict[str, Any] = {"lyapunov": None, "gamma": None, "alphas": (BARRIER,) * len(chains), "beta": zero}
         unused |= {"beta_saturation": 0.0, "p": 1.0, "goal": {}, "weights": np.ones(len(system.inputs))}
-        unused |= {"method": Method(RELAXED), "solver": COMPILED}
+        unused |= {"method": Method(RELAXED), "solver": COMPILED, "has_goal": False}
         return cls(system, chains, **unused, task=task, values=values, buffer=buffer)  # type: ignore[arg-type]
+
+    @property
+    def angle_centres(self) -> Vector:
+        return np.add(self.task.grid.low, self.task.grid.high) / 2
+
+    @property
+    def substeps(self) -> int:
+        return self.task.repeats
 
     def new_work(self, model: Model) -> GridWork:
         work = new_work(model)
@@ -168,6 +179,15 @@ class GridFormulation(Formulation):
             field=self.task.field(self.values),
             buffer=self.buffer,
             continuous=not self.task.discrete,
+        )
+
+
+def refuse_sensor_error(system: System) -> None:
+    """Raise if the system declares one."""
+    if system.sensor_error.any():
+        raise InputError(
+            "sensor_error: a ReachabilityShield needs the exact state, since its set leaves no room for an error. Use "
+            "Shield, with a barrier that the actuator can keep."
         )
 
 

@@ -15,17 +15,18 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
-from safe_shield.core.arrays import as_points, require_positive, require_whole
+from safe_shield.core.arrays import require_positive, require_whole
 from safe_shield.core.progress import reporter
 from safe_shield.errors import FrozenError, InputError, ShieldWarning
 from safe_shield.filters.protocol import BoundFilter, Plant
+from safe_shield.filters.qp.binding import Timing
 from safe_shield.filters.qp.bound import ShieldJudge
 from safe_shield.filters.qp.pool import WorkspacePool
 from safe_shield.filters.reachability import solver
 from safe_shield.filters.reachability.bound import BoundGrid, BoundGridTable, read_binding
 from safe_shield.filters.reachability.findings import Findings, findings, require_periodic
 from safe_shield.filters.reachability.grid import FEWEST_POINTS, Grid, read_grid
-from safe_shield.filters.reachability.problem import GridFormulation, Task, read_inputs
+from safe_shield.filters.reachability.problem import GridFormulation, Task, read_inputs, refuse_sensor_error
 from safe_shield.filters.reachability.trials import trusted
 from safe_shield.filters.result import FilterResult
 from safe_shield.model import System
@@ -81,6 +82,7 @@ class ReachabilityShield:
         outside: str = "unsafe",
         actions: ArrayLike | None = None,
         input_points: int | None = None,
+        substeps: int = 1,
         max_sweeps: int = 5000,
         max_memory: float = 2.0,
         threads: int | None = None,
@@ -95,16 +97,17 @@ class ReachabilityShield:
             low: One corner of the grid's box: one number, one for each state, or a table by name.
             high: The other.
             points: Along each state. The default is 201 for two states, 61 for three, 31 for four and 15 for five.
-            periodic: The states that wrap around from `high` to `low`.
+            periodic: The states that wrap around from `high` to `low`, beside any angle whose range is one turn.
             outside: Whether leaving the box is "unsafe", or "safe" for good if that happens within the limits.
             actions: For a discrete set of inputs, a row for each.
             input_points: Otherwise, how many values of each input to try: 3 if the system is affine, else up to 7.
+            substeps: The steps of the integrator for which an action is held, as in the wrapper.
             max_sweeps: The most steps to look ahead.
             max_memory: In gigabytes. A grid that needs more is refused.
             threads: The default is one for each core. Any number gives the same set.
             progress: Whether to show progress on stderr, or a function `(stage, share_done, note)` to tell.
         """
-        task = read_task(system, barriers, dt, low, high, points, periodic, outside, actions, input_points)
+        task = read_task(system, barriers, dt, low, high, points, periodic, outside, actions, input_points, substeps)
         max_sweeps = require_whole(max_sweeps, "max_sweeps", 1)
         threads = (os.cpu_count() or 1) if threads is None else require_whole(threads, "threads", 1, 1024)
         task.grid.require_room(solver.bytes_a_node(task), require_positive(max_memory, "max_memory"))
@@ -138,7 +141,7 @@ class ReachabilityShield:
 
     def margin(self, state: ArrayLike) -> Any:
         """Return a number that is ≥ 0 in the set, for one state or a batch. Its size is roughly a distance in cells."""
-        problem, states = self.problem, as_points(state, len(self.states), "state")
+        problem, states = self.problem, self.problem.brought_round(state)
         rows = np.atleast_2d(states)
         margins = problem.task.over("read_values", problem.task.field(problem.values), rows) - problem.buffer
         margins[~np.isfinite(rows).all(axis=1)] = np.nan
@@ -151,11 +154,13 @@ class ReachabilityShield:
         """
         return self._engine.filter(state, nominal, self._dt, 1)
 
-    def bind(self, plant: Plant) -> BoundFilter:
+    def bind(self, plant: Plant, *, delay: int = 0, substeps: int = 1, initial_action: Any = None) -> BoundFilter:
         """Return the shield at work on some environments. The wrappers call this; see `SafetyFilter`."""
-        if not plant.shielded:
+        if not (plant.shielded or delay):
             return ShieldJudge(self)
-        return (BoundGrid if plant.table is None else BoundGridTable)(read_binding(self, plant), plant.count)
+        binding = read_binding(self, plant, Timing(delay, substeps, initial_action))
+        bound = (BoundGrid if plant.table is None else BoundGridTable)(binding, plant.count)
+        return bound if plant.shielded else ShieldJudge(self, bound)
 
     @property
     def system(self) -> System:
@@ -204,7 +209,7 @@ class ReachabilityShield:
 
 def unrestricted(system: System, dt: float) -> ReachabilityShield:
     """Return a shield with no limits, which only predicts each step."""
-    grid = read_grid(system.states, 0, 1, FEWEST_POINTS, (), "safe")
+    grid = read_grid(system, 0, 1, FEWEST_POINTS, (), "safe")
     task = Task(system, (sympy.S.One,), dt, grid, np.zeros((1, len(system.inputs))), False, (1.0,))
     return ReachabilityShield._of(
         task, np.ones(grid.shape, np.float32), Findings(True, 0, 1.0, 1.0, 0.0, 0, True, (), True)
@@ -222,15 +227,19 @@ def read_task(
     outside: str = "unsafe",
     actions: ArrayLike | None = None,
     input_points: int | None = None,
+    substeps: int = 1,
 ) -> Task:
     """Check those arguments of `solve` that decide the set."""
     if not isinstance(system, System):
         raise InputError(f"system must be a System, not {system!r}. For a config, use safe_shield.filters.load_filter.")
+    refuse_sensor_error(system)
     if not (parsed := system.parse_list(barriers, "barriers", inequality=True)):
         raise InputError("barriers: give at least one.")
     grid, inputs = (
-        read_grid(system.states, low, high, points, periodic, outside),
+        read_grid(system, low, high, points, periodic, outside),
         read_inputs(system, actions, input_points),
     )
-    scales = solver.barrier_scales(system, parsed, grid)
-    return Task(system, tuple(parsed), require_positive(dt, "dt"), grid, inputs, actions is not None, scales)
+    scales, dt = solver.barrier_scales(system, parsed, grid), require_positive(dt, "dt")
+    repeats = Timing(substeps=substeps).checked().substeps
+    repeats = 1 if system.integrator == "rk4" else repeats
+    return Task(system, tuple(parsed), dt, grid, inputs, actions is not None, scales, repeats=repeats)

@@ -28,7 +28,7 @@ _DEEPEST_DIP = 0.05
 """In cells: how far a barrier may sag between the ends of a sub-step, which are all that the grid sees."""
 MOST_SUBSTEPS = 64
 _SAMPLES = 1000
-_WORTH_A_THREAD = 30_000
+_WORTH_A_THREAD = 15_000
 """Nodes."""
 
 Values = NDArray[np.float32]
@@ -57,7 +57,7 @@ def with_substeps(task: Task) -> tuple[Task, float, bool]:
     def path(count: int) -> Vector:
         """Return where each sub-step ends. An Euler rule moves in a straight line."""
         exact, points = task.system.integrator == "rk4", [starts]
-        field.dt = task.dt / count if exact else task.dt
+        field.repeats, field.dt = 1, task.dt / (count if exact else task.repeats)
         for _ in range(count if exact else 1):
             points.append(points[-1].copy())
             task.over("take_steps", field, points[-1])
@@ -127,7 +127,7 @@ def settle(task: Task, threads: int, max_sweeps: int, report: Report) -> tuple[V
     link, sweep = task.entry("link_nodes", 3), task.entry("sweep_nodes", 3)
     with contextlib.closing(Crew(task, spare, threads)) as crew:
         pace = 2_000_000 if task.system.is_symbolic else 5000
-        for first, last in stretches(nodes, max(pace // (steps * task.substeps), 1)):
+        for first, last in stretches(nodes, max(pace // (steps * task.substeps * task.repeats), 1)):
             crew.run(link, crew.jobs(first, last, 1000), table)
             report("steps", last / nodes, f"from {nodes:,} points")
         jobs, fall = crew.jobs(0, nodes, _WORTH_A_THREAD), 1.0

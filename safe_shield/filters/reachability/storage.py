@@ -18,9 +18,10 @@ from safe_shield.core.files import write_atomic, write_new
 from safe_shield.core.limits import MAX_FILE_BYTES
 from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
+from safe_shield.filters.qp.kernel.records import MAX_PIECES
 from safe_shield.filters.reachability.findings import Findings
 from safe_shield.filters.reachability.grid import read_grid
-from safe_shield.filters.reachability.problem import Task, read_inputs
+from safe_shield.filters.reachability.problem import Task, read_inputs, refuse_sensor_error
 from safe_shield.filters.reachability.solver import MOST_SUBSTEPS, Values
 from safe_shield.model import ControlAffineSystem, System
 
@@ -52,6 +53,7 @@ class _Header(pydantic.BaseModel):
     input_high: list[float | None]
     integrator: str
     disturbance: list[float]
+    angles: list[str] = []
     barriers: list[str]
     dt: pydantic.PositiveFloat
     low: list[float]
@@ -63,6 +65,7 @@ class _Header(pydantic.BaseModel):
     discrete: bool
     scales: list[pydantic.PositiveFloat]
     substeps: int = pydantic.Field(ge=1, le=MOST_SUBSTEPS)
+    repeats: int = pydantic.Field(1, ge=1, le=MAX_PIECES)
     probes: list[list[float]]
     rates: list[list[float | None]]
     limits: list[list[float | None]]
@@ -88,7 +91,9 @@ def _facts(task: Task, probes: Any) -> dict[str, Any]:
         "input_high": _listed(system.input_high),
         "integrator": system.integrator,
         "disturbance": system.disturbance.tolist(),
+        "angles": list(system.angles),
         "dt": task.dt,
+        "repeats": task.repeats,
         **{name: list(getattr(grid, name)) for name in ("low", "high", "points", "periodic")},
         "outside": grid.outside,
         "tried": task.inputs.tolist(),
@@ -102,7 +107,7 @@ def _first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | Non
     for name, value in ours.items():
         if name not in ("rates", "limits"):
             if value != theirs[name]:
-                return {"tried": "inputs to try", "discrete": "actions"}.get(name, name)
+                return {"tried": "inputs to try", "discrete": "actions", "repeats": "substeps"}.get(name, name)
             continue
         here, there = np.array(value, float), np.array(theirs[name], float)
         size = np.nanmax(np.abs(here), initial=0)
@@ -199,9 +204,11 @@ def _read_task(header: _Header, system: System | None, wanted: Task | None) -> T
             input_high=[math.inf if limit is None else limit for limit in header.input_high],
             integrator=header.integrator,
             disturbance=header.disturbance,
+            angles=header.angles,
         )
     if not isinstance(system, System):
         raise InputError(f"system must be a System, not {quoted(system)}.")
+    refuse_sensor_error(system)
     changed = next(
         (name for name in ("states", "inputs") if list(getattr(system, name)) != getattr(header, name)), None
     )
@@ -209,11 +216,12 @@ def _read_task(header: _Header, system: System | None, wanted: Task | None) -> T
         changed = _first_difference(_facts(wanted, np.array(header.probes)), dict(header))
     if changed is None:
         barriers = tuple(system.parse_list(header.barriers, "barriers"))
-        grid = read_grid(system.states, header.low, header.high, header.points, header.periodic, header.outside)
+        grid = read_grid(system, header.low, header.high, header.points, header.periodic, header.outside)
         if len(header.scales) != len(barriers):
             raise ValueError("scales")
         inputs = read_inputs(system.replace(input_low=None, input_high=None), header.tried, None)
-        task = Task(system, barriers, header.dt, grid, inputs, header.discrete, tuple(header.scales), header.substeps)
+        scales = tuple(header.scales)
+        task = Task(system, barriers, header.dt, grid, inputs, header.discrete, scales, header.substeps, header.repeats)
         if (changed := _first_difference(_facts(task, np.array(header.probes)), dict(header))) is None:
             return task
     raise MisfitError(f"it was computed for other {changed}.")

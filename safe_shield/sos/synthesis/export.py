@@ -41,6 +41,8 @@ def _system_table(shield: Shield, statement: dict[str, Any]) -> dict[str, Any]:
         for drift, row in zip(statement["drift"], statement["gain"], strict=True)
     ]
     table = {"states": system.states, "inputs": system.inputs, "dynamics": dynamics, "integrator": system.integrator}
+    table |= {"sensor_error": system.sensor_error.tolist()} if system.sensor_error.any() else {}
+    table |= {"angles": system.angles} if system.angles else {}
     return table | {
         key: getattr(system, key).tolist() for key in ("input_low", "input_high", "disturbance") if statement[key]
     }

@@ -12,7 +12,7 @@ from gymnasium.vector.utils import CloudpickleWrapper
 from safe_shield.errors import ShieldWarning
 from safe_shield.wrappers.passthrough import Passthrough
 from safe_shield.wrappers.site import Facts, LiveSite
-from safe_shield.wrappers.stack import refuse_misplaced_wrappers
+from safe_shield.wrappers.stack import Declared, refuse_misplaced_wrappers
 from safe_shield.wrappers.state import checked_step, tap_for_state_fn
 from safe_shield.wrappers.vector.workers import wrap_in_workers
 
@@ -45,8 +45,8 @@ class RowSite(LiveSite):
         """If the coming step ends the episode, put its same-step autoreset off, so that the last state can be read."""
         self.holding = True
 
-    def refuse_misplaced_wrappers(self) -> None:
-        refuse_misplaced_wrappers(self.env, "VectorShieldWrapper")
+    def refuse_misplaced_wrappers(self, declared: Declared) -> None:
+        refuse_misplaced_wrappers(self.env, declared, "VectorShieldWrapper")
 
     def facts(self) -> Facts:
         return self.watch.facts()
@@ -123,7 +123,6 @@ class SubEnvs:
             self.local = [env._shield_site for env in base.envs]  # type: ignore[attr-defined]
         elif not all(base.call("has_wrapper_attr", "_shield_visit")):
             wrap_in_workers(base, SubEnv, "_shield_visit")
-        self.ask("refuse_misplaced_wrappers")
 
     def ask(self, method: str, *arguments: Any) -> list[Any]:
         """Return what a method of `RowSite` gives for each row."""

@@ -15,7 +15,7 @@ from safe_shield.wrappers.site import Facts
 from safe_shield.wrappers.stack import refuse_misplaced_vector_wrappers
 from safe_shield.wrappers.state import StateFn
 from safe_shield.wrappers.vector.autoreset import AutoresetTracker
-from safe_shield.wrappers.vector.sources import NativeSource
+from safe_shield.wrappers.vector.sources import NativeSource, SubEnvSource
 
 
 def _any(values: NDArray[Any]) -> bool:
@@ -53,6 +53,9 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
         correction_penalty: float = 0.0,
         escape_deadlock: bool = False,
         actions: Any = None,
+        delay: int = 0,
+        substeps: int = 1,
+        initial_action: Any = None,
     ) -> None:
         if not isinstance(vector_env, gym.vector.VectorEnv):
             raise InputError(
@@ -60,8 +63,6 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
                 "environment takes ShieldWrapper, and so does each environment of a Stable-Baselines3 VecEnv."
             )
         super().__init__(vector_env)
-        refuse_misplaced_vector_wrappers(vector_env, state_fn is not None)
-        self._tracker = tracker = AutoresetTracker(vector_env.unwrapped, state_fn)
         options = Options(
             shield=shield,
             state_fn=state_fn,
@@ -72,8 +73,15 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
             correction_penalty=correction_penalty,
             escape_deadlock=escape_deadlock,
             actions=actions,
+            delay=delay,
+            substeps=substeps,
+            initial_action=initial_action,
         )
+        refuse_misplaced_vector_wrappers(vector_env, state_fn is not None, options.declared)
+        self._tracker = tracker = AutoresetTracker(vector_env.unwrapped, state_fn)
         source = tracker.source
+        if isinstance(source, SubEnvSource):
+            source.subenvs.ask("refuse_misplaced_wrappers", options.declared)
         source.follow(self._read_options(options, source.own_shield() if shield is None else None))
         source.settle()
         self._bind(source.facts(), count=self.num_envs, rounded_states=source.rounded, visit=source.visit)

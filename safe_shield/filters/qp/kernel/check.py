@@ -17,6 +17,7 @@ BUDGET = 200  # Stretches that one sweep may halve before it gives up.
 NARROWEST = 2.0**-44  # In phase: narrower stretches are lost in rounding.
 RATE_SHARE = 0.5  # V must fall by this share of what the QP's rate would give.
 RESOLUTIONS = 4.0  # Staying clear of the edge moves the state by two resolutions, so V may change by that much.
+SAG = 0.1  # Bounds over a moving box are looser than over one at rest, so a recovery may lose this share of their span.
 
 
 @inlined
@@ -26,15 +27,30 @@ def begin_step(w: Work) -> None:
     for j in range(model.m):
         w.path.nudged[j] = 0.0
     call(model.flow, (w.x, w.path.nudged, w.path.drift))
-    call(model.level_values, (w.x, check.start, check.partial))
+    call(model.level_values, (w.x, check.origin, check.partial))
+    if model.uncertain:
+        _measure_start(w)
     for k in range(model.barriers):
         last = model.first_level[k + 1] - 1
         for level in range(model.first_level[k], last + 1):
+            start = lowest = check.origin[level]
+            if model.uncertain:
+                start = check.margin[level] if check.margin[level] > -math.inf else -math.inf
+                lowest = start - SAG * (check.origin[level] - start)
             # A negative lower level may fall until the levels above it have recovered.
-            start = check.start[level]
-            check.floor[level] = 0.0 if start >= 0 else start if level == last else -math.inf
+            check.start[level] = start
+            check.floor[level] = 0.0 if start >= 0 else lowest if level == last else -math.inf
     value = w.conditions.lyapunov[0]
     check.target = value - RATE_SHARE * max(min(w.conditions.rate[0] * w.dt, value), 0.0)
+
+
+@kernel
+def _measure_start(w: Work) -> None:
+    """Set each level's margin over the box in which the step starts."""
+    copy(w.x, w.path.point, w.model.n)
+    copy(w.tube.radius[0], w.check.radius, w.model.n)
+    copy(w.check.origin, w.check.value, w.model.levels)
+    _measure_wide_margins(w)
 
 
 @kernel
@@ -73,7 +89,7 @@ def measure_margins(w: Work, phase: float) -> None:
         point[i] = w.path.end[i] if phase == 1 else w.x[i] + cubic(w, piece, i, theta)[0]
         check.radius[i] = radius(w, i, phase)
     call(model.level_values, (point, check.value, check.partial))
-    if model.disturbed or w.tube.loose:
+    if model.wide or w.tube.loose:
         _measure_wide_margins(w)
         return
     for level in range(model.levels):
@@ -110,11 +126,11 @@ def _sweep(w: Work) -> bool:
     """Return whether every level is proved to stay above its floor. If not, record which fail, where and how far."""
     model, check = w.model, w.check
     piece_width = 1 / w.path.pieces
-    phase, width, halvings = 0.0, piece_width, 0
-    copy(check.start, check.before, model.levels)
+    piece, phase, width, halvings = 0, 0.0, piece_width, 0
+    copy(check.origin, check.before, model.levels)
     while phase < 1:
-        piece, theta = locate(w, phase)
-        until = min(phase + width, (piece + 1) * piece_width)
+        theta, node = phase * w.path.pieces - piece, (piece + 1) / w.path.pieces
+        until = node if phase + width > node - NARROWEST / 2 else phase + width
         check.failed_at = until
         measure_margins(w, until)
         failed = False
@@ -128,7 +144,7 @@ def _sweep(w: Work) -> bool:
             return False
         if _prove_stretch(w, piece, theta, phase, until):
             copy(check.value, check.before, model.levels)
-            phase, width = until, min(2 * width, piece_width)
+            piece, phase, width = piece + (until == node), until, min(2 * width, piece_width)
         else:
             halvings, width = halvings + 1, (until - phase) / 2
             if halvings > BUDGET or width < NARROWEST:

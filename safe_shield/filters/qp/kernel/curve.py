@@ -15,8 +15,10 @@ def locate(w: Work, phase: float) -> tuple[int, float]:
 def coefficients(w: Work, node: int, i: int) -> tuple[float, float, float]:
     """Return the coefficients of θ, θ² and θ³ for state i, on the piece that starts at `node`."""
     path = w.path
-    first, last = path.duration * path.slope[node, i], path.duration * path.slope[node + 1, i]
     whole = path.shift[node + 1, i] - path.shift[node, i]
+    if w.model.substeps > 1:  # An Euler rule's pieces are straight, and meet at an angle.
+        return whole, 0.0, 0.0
+    first, last = path.duration * path.slope[node, i], path.duration * path.slope[node + 1, i]
     return first, 3 * whole - 2 * first - last, first + last - 2 * whole
 
 

@@ -4,7 +4,7 @@ import math
 
 from safe_shield.filters.qp.kernel.check import measure_margins
 from safe_shield.filters.qp.kernel.predict import OWN_SHARE, measure_sensitivity
-from safe_shield.filters.qp.kernel.records import Work
+from safe_shield.filters.qp.kernel.records import STANDOFF, Work
 from safe_shield.filters.qp.kernel.vectors import all_finite, copy, dot
 from safe_shield.native.jit import inlined, kernel
 
@@ -40,7 +40,8 @@ def _clearance(w: Work, level: int) -> float:
     start = w.check.start[level]
     if start < 0:
         return start
-    return max(CLEARANCE * start, min(0.999 * start, w.model.edge_floor) if w.stabilise else 0.0)
+    wanted = max(w.model.edge_floor if w.stabilise else 0.0, STANDOFF * (w.check.origin[level] - start))
+    return max(CLEARANCE * start, min(0.999 * start, wanted))
 
 
 @kernel

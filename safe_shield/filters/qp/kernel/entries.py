@@ -8,6 +8,7 @@ from safe_shield.filters.qp.kernel.last_resort import check_is_the_obstacle
 from safe_shield.filters.qp.kernel.menu import Menu
 from safe_shield.filters.qp.kernel.observe import observe_step
 from safe_shield.filters.qp.kernel.qp import NO_ANSWER, solve_directly, solve_qp
+from safe_shield.filters.qp.kernel.reading import conclude, find_start, judge_starts, tighten_conditions
 from safe_shield.filters.qp.kernel.records import (
     ADJUSTED,
     BAD_ACTION,
@@ -86,14 +87,16 @@ def choose_actions(w: Work, request: Request, menu: Menu) -> int:
 def skim_states(w: Work, request: Request) -> int:
     """Answer the rows of an unchecked request that the closed form settles, and mark them as `skipped`."""
     for row in range(request.first, request.last):
-        if load_row(w, request, row, False) == DONE and solve_directly(w):
-            make_executable(w.model, w.u)
-            write_row(w, request, row, OK)
-            request.lyapunov_rose[row], request.skipped[row] = False, True
+        if _take_in(w, request, row, False) == DONE and _evaluate_conditions(w, False):
+            _decide_on_lyapunov(w, False)
+            if solve_directly(w):
+                make_executable(w.model, w.u)
+                write_row(w, request, row, OK)
+                request.lyapunov_rose[row], request.skipped[row] = False, True
     return DONE
 
 
-ENTRIES = (filter_states, take_shares, await_shares, observe_states, choose_actions)
+ENTRIES = (filter_states, take_shares, await_shares, observe_states, choose_actions, judge_starts)
 TEMPLATES = (skim_states,)
 
 
@@ -113,7 +116,24 @@ def _filter_rows(w: Work, request: Request, first: int, last: int) -> int:
 
 @inlined
 def load_row(w: Work, request: Request, row: int, escaping: bool) -> int:
-    """Take in one row, and evaluate the model there."""
+    """Take in one row, and evaluate the model at the state in which its action takes effect."""
+    model = w.model
+    fault = _take_in(w, request, row, escaping)
+    if fault != DONE:
+        return fault
+    if model.indirect and not find_start(w, request.state[row], row):
+        return BAD_MODEL
+    if not _evaluate_conditions(w, request.step_check):
+        return BAD_MODEL
+    if model.uncertain and request.step_check:
+        begin_step(w)
+        tighten_conditions(w)
+    _decide_on_lyapunov(w, escaping)
+    return DONE
+
+
+@inlined
+def _take_in(w: Work, request: Request, row: int, escaping: bool) -> int:
     model = w.model
     if not all_finite(request.state[row], model.n):
         return BAD_STATE
@@ -123,10 +143,12 @@ def load_row(w: Work, request: Request, row: int, escaping: bool) -> int:
     nominal = request.detour[row] if escaping else request.nominal[row]
     for j in range(model.m):
         w.nominal[j] = rounded(model, nominal[j])
-    if not _evaluate_conditions(w, request.step_check):
-        return BAD_MODEL
-    w.stabilise = model.has_lyapunov and not escaping and (model.baseline or not w.unsafe)
     return DONE
+
+
+@inlined
+def _decide_on_lyapunov(w: Work, escaping: bool) -> None:
+    w.stabilise = w.model.has_lyapunov and not escaping and (w.model.baseline or not w.unsafe)
 
 
 @inlined
@@ -154,6 +176,8 @@ def _filter_state(w: Work, request: Request, row: int) -> int:
         )
         request.lyapunov_rose[row] = rising
     write_row(w, request, row, status)
+    if model.uncertain and request.dt > 0:
+        conclude(w, request, row)
     return NOTEWORTHY if status == INFEASIBLE or (request.step_check and request.hindered[row]) else DONE
 
 
@@ -173,7 +197,9 @@ def _choose_action(w: Work, request: Request, menu: Menu, row: int) -> int:
     _hold(w, request, row, status)
     request.step_check = True
     write_row(w, request, row, status)
-    return NOTEWORTHY if status == INFEASIBLE else DONE
+    if w.model.uncertain:
+        conclude(w, request, row)
+    return NOTEWORTHY if request.status[row] == INFEASIBLE else DONE
 
 
 @inlined

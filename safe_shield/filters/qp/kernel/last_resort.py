@@ -166,10 +166,11 @@ def check_is_the_obstacle(w: Work) -> bool:
         return True
     wide = w.tube.loose
     for i in range(model.n):
-        wide |= radius(w, i, 1.0) > WIDE * model.disturbance[i] * w.dt > 0
+        expected = model.disturbance[i] * w.dt + w.tube.radius[0, i]
+        wide |= model.disturbance[i] > 0 and radius(w, i, 1.0) > WIDE * expected
     for sample in range(SAMPLES if wide else 0):
         measure_margins(w, (sample + 1) / SAMPLES)
         for level in range(model.levels):
-            doubt = check.value[level] - check.margin[level] if w.tube.loose and not model.disturbed else 0.0
+            doubt = check.value[level] - check.margin[level] if w.tube.loose and not model.wide else 0.0
             wide &= not check.value[level] + doubt < check.floor[level]
     return wide

@@ -1,15 +1,16 @@
 """Predict a held step as a piecewise cubic, with a tube around it that holds the real state.
 
 Time is measured by the phase τ from 0 to 1. The exact flow is integrated by the Dormand–Prince pair, on as many pieces
-as it takes to make the tube narrow. The Euler rules jump, and their path is the segment between the two states.
+as it takes to make the tube narrow. The Euler rules jump, and their path is straight between their states.
 """
 
 import math
 
 from safe_shield.filters.qp.kernel.curve import cubic, locate
+from safe_shield.filters.qp.kernel.euler import cover_jump, cover_jumps, jump, pass_down
 from safe_shield.filters.qp.kernel.records import EXACT_FLOW, MAX_PIECES, SEMI_IMPLICIT, Work
 from safe_shield.filters.qp.kernel.sampling import sample_defect
-from safe_shield.filters.qp.kernel.tube import NUDGE, cover_flow, cover_jump, pass_down
+from safe_shield.filters.qp.kernel.tube import NUDGE, cover_flow
 from safe_shield.filters.qp.kernel.vectors import all_finite, copy
 from safe_shield.native.jit import call, inlined, kernel
 from safe_shield.native.structs import Vector
@@ -31,13 +32,14 @@ def predict(w: Work, laxity: float) -> bool:
     The tube is as sound with any `laxity`, which multiplies the errors that are accepted in it.
     """
     model, path = w.model, w.path
-    path.pieces, path.duration, path.frequency, w.tube.loose = 1, w.dt, 1 / w.dt, False
+    path.pieces, path.duration, path.frequency = model.substeps, w.dt / model.substeps, model.substeps / w.dt
+    w.tube.loose = False
     for j in range(model.m):
         path.action[j, 0] = path.action[j, 1] = w.u[j]
     if model.integrator == EXACT_FLOW:
         return _predict_flow(w, laxity)
     _integrate(w, w.u, 0)
-    return _measure_path(w) and cover_jump(w)
+    return _measure_path(w) and (cover_jumps(w) if model.uncertain or model.substeps > 1 else cover_jump(w))
 
 
 @inlined
@@ -77,10 +79,10 @@ def _measure_path(w: Work) -> bool:
             pace, reach = max(pace, abs(path.slope[node, i])), max(reach, abs(path.shift[node, i]))
         path.pace[i], path.end[i] = pace, w.x[i] + path.shift[path.pieces, i]
         still = reach == 0 and pace == 0 and path.drift[i] == 0  # Adding nothing rounds nothing.
-        path.resolution[i] = 0.0 if still else model.state_resolution * (abs(w.x[i]) + reach)
+        path.resolution[i] = 0.0 if still else model.substeps * model.state_resolution * (abs(w.x[i]) + reach)
         path.resolution[i] += model.action_resolution * abs(path.slope[0, i] - path.drift[i]) * w.dt
     if model.integrator == SEMI_IMPLICIT:
-        pass_down(w, path.resolution)
+        pass_down(w, path.resolution, w.dt)
     return all_finite(path.end, model.n) and all_finite(path.slope[path.pieces], model.n)
 
 
@@ -110,7 +112,7 @@ def _looseness(w: Work) -> float:
     for i in range(model.n):
         motion = (path.pace[i] + model.disturbance[i]) * w.dt
         worst = max(worst, _excess(tube.error[i] - path.resolution[i], OWN_SHARE * motion))
-        largest = max(largest, tube.error[i], 0.0 if model.disturbed else tube.radius[path.pieces, i])
+        largest = max(largest, tube.error[i], 0.0 if model.wide else tube.radius[path.pieces, i])
         farthest, rounding = max(farthest, motion), max(rounding, path.resolution[i])
     return max(worst, _excess(largest, TIGHTNESS * farthest + 10 * rounding))
 
@@ -135,17 +137,7 @@ def _integrate(w: Work, u: Vector, first: int) -> None:
             if first == 0 and w.model.needs_fields:
                 sample_defect(w, piece)
     else:
-        _jump(w, first)
-
-
-@kernel
-def _jump(w: Work, first: int) -> None:
-    slope, n = w.path.slope[first], w.model.n
-    if w.model.integrator == SEMI_IMPLICIT:
-        pass_down(w, slope)
-    for i in range(n):
-        w.path.shift[first + 1, i] = w.dt * slope[i]
-    copy(slope, w.path.slope[first + 1], n)
+        jump(w, u, first)
 
 
 @kernel

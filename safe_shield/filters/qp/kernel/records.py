@@ -22,6 +22,8 @@ DONE, NOTEWORTHY, BAD_STATE, BAD_ACTION, BAD_MODEL, SOLVER_FAILED = range(6)
 MAX_PIECES = 256  # Sub-steps of one prediction.
 MOST_TURNED = 16  # The tube is narrowed by an ellipsoid for up to this many states. Its cost grows as their cube.
 MAX_ROUNDS = 24  # Linearisations in one search.
+UNEXPLAINED = 1e-6  # An error beyond the tube by this share of the state is more than float32 arithmetic explains.
+STANDOFF = 0.02  # A box is steered to stay off an edge by this share of what its width costs the level there.
 
 
 class Model(Struct):
@@ -55,8 +57,16 @@ class Model(Struct):
     source: Indices  # For the semi-implicit rule: the state that is each state's rate, or −1.
     update_order: Indices  # Each state after its source.
     steerable: Flags  # The states that the inputs can affect.
-    disturbed: bool
+    has_goal: bool
+    wide: bool  # Whether the tube has a width of its own, beside the check's errors.
     disturbance: Vector
+    substeps: int  # Of an Euler rule in one step.
+    sensor_error: Vector
+    uncertain: bool  # Whether the checked step starts from a box, as with a sensor's error or a delay.
+    indirect: bool  # Whether it starts from anything but the reading as it is: that, or there are angles.
+    angle: Flags  # The states that are read modulo 2π,
+    angle_centre: Vector  # and the middle of the turn into which each is brought.
+    periodic: Flags  # Those, and any others to whose whole turns the dynamics are blind.
     low: Vector
     high: Vector
     input_scale: Vector  # Half the range of each input, or 1 without limits.
@@ -155,7 +165,7 @@ class Path(Struct):
 class Tube(Struct):
     """How far the real state can be from path 0: radius + s·(widening + s·curvature), a time s into a piece."""
 
-    radius: Matrix  # (pieces + 1, n)
+    radius: Matrix  # (pieces + 1, n). The first row is the start's own uncertainty.
     widening: Matrix  # (pieces, n)
     curvature: Matrix  # (pieces, n)
     error: Vector  # The width that the check's own errors add over the step, before the flow grows it.
@@ -186,7 +196,8 @@ class Ellipsoid(Struct):
 class Check(Struct):
     """The conditions of the held step, and how the last action fared."""
 
-    start: Vector  # Each level at the start,
+    origin: Vector  # Each level where the path starts,
+    start: Vector  # the least that it may really be then,
     floor: Vector  # and what it must stay above: 0, its start if that is negative, or −∞.
     before: Vector
     value: Vector
@@ -247,6 +258,49 @@ class Search(Struct):
     steepness: Vector
 
 
+class Memory(Struct):
+    """What earlier steps tell of N environments whose states are uncertain. A box is n lower bounds, then n upper ones.
+
+    Filtering only writes the last group, which `observe` then takes over. So a decision may be dropped.
+    """
+
+    rows: int  # N, or 0 outside a wrapper.
+    delay: int
+    known: Flags  # Whether the next three hold. They do not at a start, or after a step beyond the model.
+    present: Matrix  # A box around the state now,
+    ahead: Matrix  # and one around the state in which the next action takes effect.
+    promised: FlagMatrix  # (N, delay): whether the step of each pending action was proved safe.
+    pending: Matrix  # (N, delay·m): the actions that were sent and have yet to act, the oldest first.
+
+    estimate: Matrix  # (N, n): the middle of the box around the state before the step.
+    consistent: Flags  # Whether the reading agreed with `present`.
+    next_ahead: Matrix
+    next_promised: Flags
+
+
+class Approach(Struct):
+    """The way from a reading to the state in which the action takes effect."""
+
+    bounded: bool  # Whether each step on the way had a tube.
+    first_is_safe: bool  # Whether the first of them is proved safe;
+    first_end: Vector  # where it ends,
+    first_radius: Vector  # and how far from that the real one may.
+    estimate: Vector
+
+
+class Starts(Struct):
+    """Readings at the starts of episodes, and how they fare under the actions that are pending then."""
+
+    count: int
+    dt: float
+    delay: int
+    pending: Vector  # (delay·m)
+    state: Matrix
+    proved: Flags  # Whether each of those steps is safe.
+    reached: Matrix  # (N, n): where they end,
+    least: Matrix  # (N, L): and the least that each level may be there.
+
+
 class Work(Struct):
     """Everything that filtering one state needs. Each thread has its own."""
 
@@ -258,6 +312,8 @@ class Work(Struct):
     ellipsoid: Ellipsoid
     check: Check
     search: Search
+    memory: Memory
+    approach: Approach
     dt: float
     x: Vector
     nominal: Vector
@@ -323,6 +379,7 @@ class Log(Struct):
     steps: Indices
     interventions: Indices
     violations: Indices
+    surprises: Indices
     min_barrier: Vector
     max_slack: Vector
     status_counts: IndexMatrix

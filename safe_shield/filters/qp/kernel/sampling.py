@@ -38,7 +38,7 @@ def sample_coupling(w: Work, piece: int) -> None:
     """Set `tube.coupling` from the gentlest secants at a piece's end. What the steepest add is part of the forcing."""
     model, tube, n = w.model, w.tube, w.model.n
     _begin_secants(w, piece + 1, 1.0)
-    for j in range(n if model.disturbed else 0):  # The tube is wide, so the slopes may differ across it.
+    for j in range(n if model.wide else 0):  # The tube is wide, so the slopes may differ across it.
         _add_secant(w, piece + 1, j, 0.0, -1.0)
         _add_secant(w, piece + 1, j, 1.0, -1.0)
         _add_secant(w, piece + 1, j, -1.0, 1.0)
@@ -50,7 +50,7 @@ def sample_coupling(w: Work, piece: int) -> None:
                 0.0 if low > high else min(max(low, 0.0), high) if i == j else max(low, -high, 0.0)
             )
     _cover_secants(w, piece, 1.0)
-    if model.disturbed:
+    if model.wide:
         _begin_secants(w, piece + 1, NEARBY)
         _cover_secants(w, piece, NEARBY)
 
@@ -95,3 +95,25 @@ def _add_secant(w: Work, node: int, j: int, corner: float, reach: float) -> None
         if not math.isnan(secant):
             e = i * n + j
             tube.slopes[e, 0], tube.slopes[e, 1] = min(tube.slopes[e, 0], secant), max(tube.slopes[e, 1], secant)
+
+
+@kernel
+def sample_spread(w: Work, piece: int) -> None:
+    """Set `tube.forcing` to how far the rate moves, over the box at the start of an Euler rule's piece."""
+    path, tube, n = w.path, w.tube, w.model.n
+    centre, moved = tube.samples[0], tube.samples[1]
+    for i in range(n):
+        path.point[i], tube.forcing[i] = w.x[i] + path.shift[piece, i], 0.0
+    call(w.model.flow, (path.point, w.u, centre))
+    for j in range(n):
+        for i in range(n):
+            tube.guess[i] = 0.0
+        for side in range(2 if tube.radius[piece, j] > 0 else 0):
+            path.point[j] = w.x[j] + path.shift[piece, j] + (2 * side - 1) * tube.radius[piece, j]
+            call(w.model.flow, (path.point, w.u, moved))
+            for i in range(n):
+                if abs(moved[i] - centre[i]) > tube.guess[i]:  # No real state lies where the model gives NaN.
+                    tube.guess[i] = abs(moved[i] - centre[i])
+        path.point[j] = w.x[j] + path.shift[piece, j]
+        for i in range(n):
+            tube.forcing[i] += tube.guess[i]

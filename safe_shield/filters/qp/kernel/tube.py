@@ -9,11 +9,10 @@ import math
 from safe_shield.filters.qp.kernel.coupling import bound_coupling, worst_slope
 from safe_shield.filters.qp.kernel.defect import bound_defect
 from safe_shield.filters.qp.kernel.ellipsoid import narrow_by_ellipsoid
-from safe_shield.filters.qp.kernel.records import MAX_PIECES, MOST_TURNED, SEMI_IMPLICIT, Work
+from safe_shield.filters.qp.kernel.records import MAX_PIECES, MOST_TURNED, Work
 from safe_shield.filters.qp.kernel.sampling import sample_coupling
 from safe_shield.filters.qp.kernel.vectors import all_finite
 from safe_shield.native.jit import call, inlined, kernel
-from safe_shield.native.structs import Vector
 
 NUDGE = 1e-5  # The relative step of the finite differences.
 HEADROOM = 1.25  # A guess of the radius is this much wider than the last tube.
@@ -38,33 +37,6 @@ def radius_on_piece(w: Work, i: int, piece: int, phase: float) -> float:
     tube, time = w.tube, (phase * w.path.pieces - piece) * w.path.duration
     grown = tube.radius[piece, i] + time * (tube.widening[piece, i] + time * tube.curvature[piece, i])
     return grown + phase * w.path.resolution[i]
-
-
-@kernel
-def pass_down(w: Work, rates: Vector) -> None:
-    """Apply the semi-implicit rule: a state whose rate is another state sees that state's new value."""
-    source, order = w.model.source, w.model.update_order
-    for position in range(w.model.n):
-        i = order[position]
-        if source[i] >= 0:
-            rates[i] += w.dt * rates[source[i]]
-
-
-@inlined
-def cover_jump(w: Work) -> bool:
-    """Set the tube of an Euler rule, which takes the rate at a state that is known up to its rounding."""
-    model, path, tube = w.model, w.path, w.tube
-    if model.rate_bounds:
-        for i in range(model.n):
-            rounding = min(path.resolution[i], model.state_resolution * abs(w.x[i]))
-            path.box[i, 0], path.box[i, 1] = w.x[i] - rounding, w.x[i] + rounding
-        call(model.rate_bounds, (path.box, path.action, tube.rates))
-    for i in range(model.n):
-        doubt = tube.rates[i, 1] - tube.rates[i, 0] if model.rate_bounds else 0.0
-        tube.error[i], tube.widening[0, i] = w.dt * doubt, doubt + model.disturbance[i]
-    if model.integrator == SEMI_IMPLICIT:
-        pass_down(w, tube.widening[0])
-    return all_finite(tube.widening[0], model.n)
 
 
 @inlined

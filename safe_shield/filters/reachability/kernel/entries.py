@@ -6,6 +6,7 @@ from safe_shield.filters.qp.kernel.check import begin_step
 from safe_shield.filters.qp.kernel.entries import load_row, observe_states, write_prediction, write_row
 from safe_shield.filters.qp.kernel.last_resort import check_is_the_obstacle
 from safe_shield.filters.qp.kernel.menu import Menu
+from safe_shield.filters.qp.kernel.reading import conclude, judge_starts
 from safe_shield.filters.qp.kernel.records import (
     ADJUSTED,
     BAD_MODEL,
@@ -19,7 +20,7 @@ from safe_shield.filters.qp.kernel.records import (
 from safe_shield.filters.qp.kernel.vectors import all_finite
 from safe_shield.filters.reachability.kernel.choose import come_nearer, last_resort, nearest_passing, passes, take
 from safe_shield.filters.reachability.kernel.lookup import value_at
-from safe_shield.filters.reachability.kernel.records import GridWork
+from safe_shield.filters.reachability.kernel.records import EDGE, GridWork
 from safe_shield.filters.reachability.kernel.solve import link_nodes, play_trials, read_values, sweep_nodes, take_steps
 from safe_shield.native.jit import call, kernel
 
@@ -66,7 +67,10 @@ def choose_actions(w: GridWork, request: Request, menu: Menu) -> int:
     return outcome
 
 
-ENTRIES = (filter_states, choose_actions, observe_states, link_nodes, sweep_nodes, read_values, take_steps, play_trials)
+ENTRIES = (
+    *(filter_states, choose_actions, observe_states, judge_starts),
+    *(link_nodes, sweep_nodes, read_values, take_steps, play_trials),
+)
 
 
 @kernel
@@ -91,7 +95,7 @@ def _finish(w: GridWork, request: Request, row: int, passed: bool) -> int:
         call(w.model.flow, (w.x, w.u, w.path.point))
         if not all_finite(w.path.point, w.model.n):
             return BAD_MODEL
-    elif w.unsafe or not (passed or value >= 0):
+    elif w.unsafe or not (passed or value >= -EDGE):
         status = RECOVERING
     write_prediction(w, request, row)
     write_row(w, request, row, status)
@@ -100,4 +104,6 @@ def _finish(w: GridWork, request: Request, row: int, passed: bool) -> int:
     if request.supervised:
         request.lyapunov[row] = value - w.buffer  # There is no V, so its column carries the margin.
     request.lyapunov_rose[row], request.hindered[row] = False, status == INFEASIBLE and check_is_the_obstacle(w)
-    return NOTEWORTHY if status == INFEASIBLE else DONE
+    if w.model.uncertain:
+        conclude(w, request, row)
+    return NOTEWORTHY if request.status[row] == INFEASIBLE else DONE

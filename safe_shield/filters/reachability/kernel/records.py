@@ -18,6 +18,7 @@ Cells = Annotated[NDArray[np.int32], "int32", 1]
 
 MAX_AXES = 6
 FARTHEST = 1e4  # Room is cut off at this many cells, so that an undefined state has a number too.
+EDGE = 1.0  # In cells: values are no more exact than this, so a state within it of the set has not left it.
 NOWHERE = -1  # The cell of a state that the grid says nothing about.
 BEYOND = -2  # That of a state beyond a walled box is this, less the number of the nearest cell.
 
@@ -29,7 +30,8 @@ class Field(Struct):
     m: int
     flow: int  # (x, u) → ẋ
     room: int  # x → the least barrier, in cells
-    dt: float
+    repeats: int  # The steps of an Euler rule for which an action is held,
+    dt: float  # and the length of each.
     substeps: int
     integrator: int
     source: Indices  # As in the QP's model, for the semi-implicit rule.

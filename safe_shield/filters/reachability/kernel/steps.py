@@ -19,18 +19,19 @@ def advance(field: Field, x: Vector, u: Vector, push: Vector) -> float:
     n, end, h, least = field.n, field.end, field.dt / field.substeps, math.inf
     copy(x, end, n)
     rate = field.stages[0]
-    if field.integrator != EXACT_FLOW:
-        call(field.flow, (end, u, rate))
-        for position in range(n):
-            i = field.update_order[position]
-            follows = field.integrator == SEMI_IMPLICIT and field.source[i] >= 0
-            rate[i] += push[i] + (field.dt * rate[field.source[i]] if follows else 0.0)
-    for _ in range(field.substeps):
-        if field.integrator == EXACT_FLOW:
-            _runge_kutta(field, u, push, h)
-        for i in range(n):
-            end[i] += h * rate[i]
-        least = min(least, room_at(field, end))
+    for _ in range(field.repeats):
+        if field.integrator != EXACT_FLOW:
+            call(field.flow, (end, u, rate))
+            for position in range(n):
+                i = field.update_order[position]
+                follows = field.integrator == SEMI_IMPLICIT and field.source[i] >= 0
+                rate[i] += push[i] + (field.dt * rate[field.source[i]] if follows else 0.0)
+        for _ in range(field.substeps):
+            if field.integrator == EXACT_FLOW:
+                _runge_kutta(field, u, push, h)
+            for i in range(n):
+                end[i] += h * rate[i]
+            least = min(least, room_at(field, end))
     return least if all_finite(end, n) else -FARTHEST
 
 

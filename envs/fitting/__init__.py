@@ -1,0 +1,1 @@
+"""`fit`: a model from an environment's steps."""

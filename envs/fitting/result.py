@@ -1,0 +1,73 @@
+"""What `fit` returns."""
+
+import dataclasses
+from typing import Any
+
+from safe_shield.envs.checking.report import Finding
+from safe_shield.model import System
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """A fitted model. Printing it gives the formulas, and what to look out for.
+
+    Attributes:
+        system: The model, with its integrator, its input limits and the bounds on its error.
+        dynamics: Its rates as text.
+        parameters: The estimates of those that were unknown.
+        options: What the wrapper must be told: `dt`, and any `delay` or `substeps`.
+        findings: Why the model should not be trusted: of the kind "data" if the steps leave part of it open, and
+            "model" if none fits.
+        notes: What was left out, or could be better.
+        steps: How many were fitted to.
+        held_out: How many others the bounds were taken from.
+        error: The largest error of each state in one of those.
+        low: The least value of each state in all the steps. The model was not tested beyond.
+        high: The greatest.
+    """
+
+    system: System
+    dynamics: list[str]
+    parameters: dict[str, float]
+    options: dict[str, Any]
+    findings: list[Finding]
+    notes: list[str]
+    steps: int
+    held_out: int
+    error: list[float]
+    low: list[float]
+    high: list[float]
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is no finding."""
+        return not self.findings
+
+    @property
+    def declarations(self) -> dict[str, Any]:
+        """The system's `integrator`, and any `angles`, `sensor_error` and `disturbance`, as a config holds them."""
+        system = self.system
+        found = {"integrator": system.integrator, "angles": list(system.angles)}
+        for key in ("sensor_error", "disturbance"):
+            found[key] = {
+                x: bound for x, bound in zip(system.states, getattr(system, key).tolist(), strict=True) if bound
+            }  # type: ignore[assignment]
+        return {key: value for key, value in found.items() if value}
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return `ok`, the declarations and the attributes as plain lists and dictionaries."""
+        names = {"ok": self.ok, "states": list(self.system.states), "inputs": list(self.system.inputs)}
+        fields = dataclasses.asdict(dataclasses.replace(self, system=None))  # type: ignore[arg-type]
+        return names | self.declarations | {name: value for name, value in fields.items() if name != "system"}
+
+    @property
+    def remarks(self) -> str:
+        """What was tested, the findings and the notes."""
+        ranges = (f"{x} {a:.3g} to {b:.3g}" for x, a, b in zip(self.system.states, self.low, self.high, strict=True))
+        tested = f"Fitted to {self.steps:,} steps and tested on {self.held_out:,} others, with {', '.join(ranges)}."
+        return "\n".join([tested, *map(str, self.findings), *(f"Note: {note}" for note in self.notes)])
+
+    def __str__(self) -> str:
+        lines = [f"d{name}/dt = {rate}" for name, rate in zip(self.system.states, self.dynamics, strict=True)]
+        lines += [f"{name} = {value}" for name, value in (self.parameters | self.declarations | self.options).items()]
+        return "\n".join([*lines, self.remarks])
