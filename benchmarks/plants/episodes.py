@@ -2,8 +2,10 @@
 
 python -m benchmarks.plants.episodes FOLDER [--episodes 500] [--configs pendulum navigation]
 
-The adversary sees the true state. A "flattering" sensor always errs as far as it can, toward where the state looks
-safest; "corners" errs as far in a random direction each step.
+The adversary sees the true state. In navigation it mostly attacks the speed limit, so "ram" goes for the obstacles in a
+fifth as many episodes; the random policy has as many, and shows what each fault costs in interventions.
+A "flattering" sensor always errs as far as it can, toward where the state looks safest; "corners" errs as far in a
+random direction each step.
 """
 
 import argparse
@@ -15,7 +17,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from benchmarks.plants.faults import Judged, Late, Repeated, Sensor, true_state
+from benchmarks.configs.episodes import ram
+from benchmarks.plants.faults import Array, Judged, Late, Repeated, Sensor, true_state
 from benchmarks.results import Results
 from safe_shield import Shield, ShieldWarning, ShieldWrapper
 from safe_shield.agents import make_policy
@@ -60,17 +63,21 @@ def shielded(config: str, faults: Faults, declared: bool, **options: Any) -> Shi
     return ShieldWrapper(env, exact.replace(system=noisy), delay=faults.delay, substeps=faults.repeats, **options)
 
 
-def play(config: str, faults: Faults, declared: bool, episodes: int) -> dict[str, int]:
+def _ram(state: Array) -> Array:
+    return ram(state[None])[0]
+
+
+def play(config: str, faults: Faults, declared: bool, episodes: int, policy: str = "adversarial") -> dict[str, int]:
     """Return counts of steps, and of the episodes with an unsafe one."""
     env = shielded(config, faults, declared, on_infeasible="ignore")
-    adversary = make_policy("adversarial", Shield.from_config(config), env.action_space, dt=env.dt)
+    act = _ram if policy == "ram" else make_policy(policy, Shield.from_config(config), env.action_space, dt=env.dt)
     names = ("steps", "unsafe", "called safe", "unpromised", "changed", "beyond")
     counts, unsafe_episodes = np.zeros(len(names), np.int64), 0
     for episode in range(episodes):
         env.reset(seed=episode)
         done, before = False, counts[1]
         while not done:
-            *_, done, info = env.step(adversary(true_state(env)))
+            *_, done, info = env.step(act(true_state(env)))
             report, unsafe = info["shield"], info["cost"] > 0
             counts += (
                 1,
@@ -94,9 +101,18 @@ def main() -> None:
     warnings.simplefilter("ignore", ShieldWarning)
     for config in options.configs:
         for faults in CASES:
-            for declared, episodes in ((True, options.episodes), (False, max(options.episodes // 10, 1))):
-                name = f"{config}, {faults}, {'declared' if declared else 'not declared'}, {episodes} episodes"
-                print(name, results.get(name, functools.partial(play, config, faults, declared, episodes)), flush=True)
+            many, few = options.episodes, max(options.episodes // 5, 1)
+            rows = [
+                ("adversarial", True, many),
+                ("random", True, few),
+                *[("ram", True, few)] * (config == "navigation"),
+            ]
+            for policy, declared, episodes in [*rows, ("adversarial", False, few)]:
+                name = (
+                    f"{config}, {faults}, {policy}, {'declared' if declared else 'not declared'}, {episodes} episodes"
+                )
+                work = functools.partial(play, config, faults, declared, episodes, policy)
+                print(name, results.get(name, work), flush=True)
 
 
 if __name__ == "__main__":

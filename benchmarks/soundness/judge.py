@@ -62,12 +62,17 @@ class Judge:
         model = self.model
         if model.integrator == "rk4":
             return trace(self.flow, self.levels, states, actions, plays, model.dt, fineness)
-        slopes = self.flow(np.hstack([states, actions])) + plays[:, 0]
+        slopes = self.slopes(states, actions, plays[:, 0])
+        return trace(self._straight, self.levels, states, slopes, 0 * plays, model.dt, fineness)
+
+    def slopes(self, states: Array, actions: Array, pushes: Array) -> Array:
+        """Return the mean rate over a step of an Euler rule."""
+        model, slopes = self.model, self.flow(np.hstack([states, actions])) + pushes
         if model.integrator == "semi-implicit":
             for i, rate in reversed(list(enumerate(model.dynamics))):
                 if rate in model.states[i + 1 :]:
                     slopes[:, i] += model.dt * slopes[:, model.states.index(rate)]
-        return trace(self._straight, self.levels, states, slopes, 0 * plays, model.dt, fineness)
+        return slopes
 
     @np.errstate(all="ignore")
     def __call__(self, states: Array, actions: Array, climbing: float = 1.0) -> Verdicts:

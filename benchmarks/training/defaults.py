@@ -1,4 +1,6 @@
-"""What the QP's continuous configs learn by default: `python -m benchmarks.training.defaults [FOLDER]`."""
+"""What the QP's continuous configs learn: `python -m benchmarks.training.defaults [FOLDER [CONFIG ...]]`."""
+
+import sys
 
 import numpy as np
 
@@ -13,7 +15,7 @@ def main() -> None:
     """Print the mean cost under the shield, for seed 0, and the unsafe steps of all three trainings."""
     folder = run_folder()
     print("| Config | Zero policy | PPO | SAC | TD3 | Violations in training | Unsafe test episodes |")
-    for config in bundled_configs():
+    for config in sys.argv[2:] or bundled_configs():
         if (tables := load_config(config)).kind != QP or tables.wrapper.actions is not None:
             continue
         zeros = np.zeros((STARTS, *make(config).action_space.shape))

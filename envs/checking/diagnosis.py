@@ -5,7 +5,7 @@ formulas predict far better. Noise enters one step's error and comes back, with 
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -25,8 +25,7 @@ FEWEST_STEPS = 30  # On fewer, some guess would fit by chance.
 LONGEST_DELAY = 10
 SUBSTEPS = (1, 2, 3, 4, 5, 6, 8, 10, 16, 20)
 ECHO = (-0.75, -0.25)  # The correlation of one error with the next that counts as noise, for which it is −0.5.
-BOUNDED = 2.7  # The errors of evenly spread noise reach 2.45 standard deviations, and those of normal noise farther.
-MOST_RAISES = 12
+MOST_RAISES, HALVINGS = 12, 5
 
 
 def diagnose(predictor: Predictor, steps: Steps, declared: Declaration) -> Declaration:
@@ -37,7 +36,7 @@ def diagnose(predictor: Predictor, steps: Steps, declared: Declaration) -> Decla
     found = with_timing(predictor, steps, found)
     if len(steps.before) >= FEWEST_STEPS and found != declared:  # One fault may have hidden the other.
         found = _best(predictor, steps, found, [_delays(predictor, found)])
-    return covering(predictor, steps, found, declared)
+    return covering(predictor, steps, found)
 
 
 def _residuals(predictor: Predictor, steps: Steps, declared: Declaration) -> Array:
@@ -115,28 +114,38 @@ def _with_fitted_step(predictor: Predictor, steps: Steps, declared: Declaration)
     )
 
 
-def covering(predictor: Predictor, steps: Steps, found: Declaration, declared: Declaration) -> Declaration:
-    """Raise the sensor's error where the errors are noise, and then the disturbance, until no step is a surprise.
-
-    An error that the user has `declared` is only raised if single steps show that it is too small.
-    """
+def covering(predictor: Predictor, steps: Steps, found: Declaration) -> Declaration:
+    """Raise the sensor's error where the errors are noise, and else the disturbance, until no step surprises."""
     seen = predictor.as_declared(steps, found)
-
-    def fits(candidate: Declaration) -> bool:
-        return not (predictor.errors(seen, candidate)[1] > 0).any()
-
-    if fits(found):
+    if not (predictor.errors(seen, found)[1] > 0).any():
         return found
-    noise, known = _noise(_residuals(predictor, steps, found), seen), np.array(found.sensor_error)
-    error = np.where(noise > AS_GOOD * known, MARGIN * noise, known)
-    guessed = error != declared.sensor_error
-    options = [np.where(guessed, [rounded_up(x) for x in MARGIN**power * error], error) for power in range(3)]
-    candidates = [found._replace(sensor_error=tuple(option.tolist())) for option in options[: 1 + 2 * guessed.any()]]
-    return next(filter(fits, candidates), None) or with_disturbance(predictor, steps, candidates[0])
+    # A residual is the difference of two readings' errors, so the bound on those is between half of it and all.
+    residual, known = _noise(_residuals(predictor, steps, found), seen), np.array(found.sensor_error)
+    ample = found._replace(sensor_error=tuple(np.where(residual / 2 > AS_GOOD * known, residual, known).tolist()))
+    return _lowered(predictor, seen, with_disturbance(predictor, steps, ample), "sensor_error", found.sensor_error)
+
+
+def _lowered(predictor: Predictor, seen: Steps, ample: Declaration, key: str, least: Sequence[float]) -> Declaration:
+    """Lower the bounds `key` toward `least`, to a margin above those under which no step is a surprise."""
+    low, high = np.array(least), np.array(getattr(ample, key))
+    if not (raised := high > low).any():
+        return ample
+
+    def declared(bounds: Array) -> Declaration:
+        return ample._replace(**{key: tuple(bounds.tolist())})  # type: ignore[arg-type]
+
+    for i in np.flatnonzero(raised):
+        for _ in range(HALVINGS):
+            middle = np.where(np.arange(len(low)) == i, (low + high) / 2, high)
+            if (predictor.errors(seen, declared(middle))[1] > 0).any():
+                low[i] = middle[i]
+            else:
+                high = middle
+    return declared(np.where(raised, [rounded_up(MARGIN * bound) for bound in high], least))
 
 
 def _noise(residuals: Array, steps: Steps) -> Array:
-    """Return the largest error of each state's sensor, as far as the residuals show one."""
+    """Return each state's largest residual if its residuals are noise in the readings, and otherwise 0."""
     if len(residuals) < 3 * FEWEST_STEPS or not np.isfinite(residuals).all():
         return np.zeros(residuals.shape[1])
     # What a wrong gain or an episode's own constant force explains is no noise.
@@ -151,11 +160,8 @@ def _noise(residuals: Array, steps: Steps) -> Array:
     now = rest[2:][follows]
     same, last, earlier = ((now * each[follows]).mean(axis=0) for each in (rest[2:], rest[1:-1], rest[:-2]))
     echo = (last - earlier) / (same - earlier)  # What lasts for longer than a step is in all three.
-    largest = np.abs(rest).max(axis=0)
-    # A residual is the difference of two readings' errors.
-    share = np.where(largest < BOUNDED * np.sqrt(same), 0.5, 0.5**0.5)
     noticed = np.sqrt(same) > UNEXPLAINED * np.abs(steps.after).max(axis=0)
-    return np.where((ECHO[0] < echo) & (echo < ECHO[1]) & noticed, share * largest, 0.0)
+    return np.where((ECHO[0] < echo) & (echo < ECHO[1]) & noticed, np.abs(rest).max(axis=0), 0.0)
 
 
 def with_disturbance(predictor: Predictor, steps: Steps, declared: Declaration) -> Declaration:
@@ -168,7 +174,10 @@ def with_disturbance(predictor: Predictor, steps: Steps, declared: Declaration) 
             if not len(lacking := np.flatnonzero(rows & (excess > 0) & np.isfinite(excess))):
                 break
             bound[lacking] = [rounded_up(MARGIN * (bound[i] + excess[i] / declared.dt)) for i in lacking]
-    return declared._replace(disturbance=tuple(bound.tolist()))
+    ample = declared._replace(disturbance=tuple(bound.tolist()))
+    return (
+        _lowered(predictor, seen, ample, "disturbance", declared.disturbance) if any(declared.sensor_error) else ample
+    )
 
 
 def rounded_up(value: float) -> float:

@@ -93,7 +93,7 @@ def _repair(
         return None, True
     for _ in range(RERUNS):
         again = explore(repaired, count, seed).steps
-        raised = covering(predictor, again, found, subject.declared)
+        raised = covering(predictor, again, found)
         if raised == found:
             return repaired, bool(np.isfinite(again.after).all())
         found, repaired = raised, subject.redeclared(raised)

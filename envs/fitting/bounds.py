@@ -33,7 +33,8 @@ def bounded(
 ) -> Fit:
     """Bound the error on the steps that are held out, and raise the bounds if any other step is still beyond them."""
     system, findings = found.system, list(found.findings)
-    stated = system.replace(disturbance=None, sensor_error=given.sensor_error if given else None)
+    # A bound that was declared may cover what these steps never met, so it is not lowered.
+    stated = system.replace(disturbance=given.disturbance, sensor_error=given.sensor_error) if given else system
     known = Declaration.of(stated, dt, substeps=found.substeps)
     if system.is_symbolic and not any(rate.has(*system.input_symbols) for rate in system.dynamics.rates):
         fix = f"{NO_MODEL}; or see that the inputs vary, and that the states are read rightly."
@@ -45,11 +46,10 @@ def bounded(
         errors[usable] = predictor.errors(predictor.as_declared(steps.kept(usable), known), known.exact())[0]
         usable, walls = away_from_walls(steps, system.states, usable, errors)
         notes, held_out = [*notes, *walls], held_out if (usable & held_out).any() else usable
-        bounds = covering(predictor, steps.kept(usable & held_out), known, known)
-        bounds = covering(predictor, steps.kept(usable), bounds, known)
+        bounds = covering(predictor, steps.kept(usable), covering(predictor, steps.kept(usable & held_out), known))
     every, errors = steps.kept(usable), errors[usable & held_out]
-    beyond_noise = np.maximum(errors - 2 * np.array(bounds.sensor_error), 0)
-    shares = np.nan_to_num(np.sqrt(np.mean(beyond_noise**2, axis=0)) / every.motion_scale, nan=np.inf)
+    unforeseen = np.maximum(errors - 2 * np.array(bounds.sensor_error) - dt * stated.disturbance, 0)
+    shares = np.nan_to_num(np.sqrt(np.mean(unforeseen**2, axis=0)) / every.motion_scale, nan=np.inf)
     if shares.max() > POOR and not findings:
         lead, cure = (
             ("no affine model fits", "offer terms") if given is None else ("the formulas do not fit", "mend them")

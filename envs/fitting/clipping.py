@@ -27,7 +27,7 @@ def unclipped(steps: Steps, names: tuple[str, ...], usable: Mask) -> tuple[Mask,
 
 
 def away_from_walls(steps: Steps, names: tuple[str, ...], usable: Mask, errors: Array) -> tuple[Mask, list[str]]:
-    """Do the same for a wall that noise or frame skip hides: all gross `errors` lie at the ends of one state's range."""
+    """Do the same for a wall that noise or frame skip hides: all gross `errors` lie at the ends of a state's range."""
     usual = np.quantile(errors[usable], 0.75, axis=0) + 1e-4 * steps.select(usable).motion_scale
     gross = usable & (errors > GROSS * usual).any(axis=1)
     options = []

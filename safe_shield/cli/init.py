@@ -15,7 +15,7 @@ from safe_shield.errors import InputError
 
 TEMPLATE = f"""\
 # A cart between two walls. Replace it with your own system, and run `safe-shield check` on this file after each change.
-# If you have a simulator and no formulas, use `safe-shield learn` or `safe-shield init --kind lookahead` instead.
+# If you have no formulas, `safe-shield fit` looks for some, and `safe-shield learn` makes a shield without any.
 format_version = {FORMAT_VERSION}
 
 [system]
@@ -30,6 +30,8 @@ input_high = 3
 integrator = "rk4"
 # A bound on what the dynamics leave out of each rate. `safe-shield check` suggests one.
 # disturbance = {{ velocity = 0.1 }}
+# A bound on how far each reading is from the truth.
+# sensor_error = {{ position = 0.01, velocity = 0.02 }}
 
 # Named numbers, or formulas of the states. The keys of [system] must stay above this line.
 [system.parameters]

@@ -53,7 +53,7 @@ def test_the_vec_env_equals_a_dummy_vec_env_of_single_ones(name, shielded):
 def test_a_report_behaves_as_a_dictionary():
     venv = make_sb3_vec("linear", 2)
     report = run(venv, 1)[1][3][1]["shield"]
-    assert len(report) == len(list(report)) == 16
+    assert len(report) == len(list(report)) == 17
     assert "status" in report and "_status" not in report and report.get("nothing") is None
     assert report["action"].tolist() == venv.batch_info["shield"]["action"][1].tolist()
     for plain in (report.copy(), copy.deepcopy(report), pickle.loads(pickle.dumps(report))):

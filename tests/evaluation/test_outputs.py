@@ -119,8 +119,9 @@ def test_where_the_unsafe_set_moves_only_what_stays_unsafe_is_shaded(line, tmp_p
 def test_the_plane_is_the_one_that_the_barriers_live_in(line):
     line["system"] |= {"states": ["wall", "v", "w", "x", "y"], "dynamics": [0, "u", "u", "v", "w"]}
     line["shield"]["barriers"] = ["wall - x - y"]
-    assert chosen_plane(Shield.from_config(line), None) == [3, 4]
-    assert chosen_plane(Shield.from_config(line), ["x", "v"]) == [3, 1]
+    shield = Shield.from_config(line)
+    assert chosen_plane(shield.system, shield.barriers, None) == [3, 4]
+    assert chosen_plane(shield.system, shield.barriers, ["x", "v"]) == [3, 1]
 
 
 @pytest.mark.parametrize("name", ["report.json", "trace.csv", "trajectories.png", "episodes.gif"])

@@ -16,6 +16,7 @@ from safe_shield.config import schema
 from safe_shield.config.schema import Formula, Table, bundled_configs, dump_config, load_config, parse_table
 from safe_shield.errors import InputError
 from safe_shield.filters.lookahead.config import LookaheadTable
+from safe_shield.filters.reachability.config import ReachabilityTable
 
 SAMPLE = Path(__file__).parents[1] / "fixtures" / "config-v1.toml"
 CLEAN = """\
@@ -252,5 +253,5 @@ def test_the_reference_lists_every_key_and_no_other(table):
     section = page.partition(f"\n## [{table}]\n")[2].partition("\n## ")[0]
     rows = [row for block in section.split("\n\n") if block.startswith("| Key |") for row in block.splitlines()]
     listed = {key for row in rows for key in re.findall(r"`(\w+)`", row.split("|")[1])}
-    models = [getattr(schema, f"{table.title()}Table"), *[LookaheadTable] * (table == "shield")]
+    models = [getattr(schema, f"{table.title()}Table"), *[LookaheadTable, ReachabilityTable] * (table == "shield")]
     assert listed == {key for model in models for key in model.model_fields}

@@ -236,7 +236,9 @@ def test_a_command_that_needs_the_qp_says_so(command, tmp_path, monkeypatch, cap
     (tmp_path / "other.toml").write_text('[shield]\nkind = "other"\n[env]\nid = "CartPole-v1"\n')
     with pytest.raises(SystemExit):
         main([*command, "other.toml"])
-    assert f'{command[0]} takes only "qp"' in " ".join(capsys.readouterr().err.split())
+    assert f'{command[0]}{" --method sos" * (command[0] == "design")} takes only "qp"' in " ".join(
+        capsys.readouterr().err.split()
+    )
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,7 @@ def test_every_field_has_the_value_worked_out_by_hand():
         "violation": False,
         "equilibrium": "none",
         "model_error": pytest.approx(0, abs=1e-7),
+        "beyond_model": False,
     }
     assert {type(value) for value in report.values()} == {bool, float, str}
     assert info["cost"] == 0
@@ -90,6 +91,7 @@ def test_the_summary_tallies_the_reports_of_its_own_episode():
             "return": pytest.approx(plain.sum()),
             "interventions": column["intervened"].sum(),
             "violations": (barrier[1:] < 0).sum(),
+            "steps_beyond_model": 0,
             "min_barrier": pytest.approx(barrier.min()),
             "max_slack": column["slack"].max(),
             "status_counts": {status: (column["status"] == status).sum() for status in statuses},

@@ -154,7 +154,7 @@ def test_a_state_set_between_steps_is_seen_and_may_raise(kind):
     with contextlib.closing(VectorShieldWrapper(kind(PENDULUMS), upright(), on_infeasible="raise")) as envs:
         envs.reset(seed=0)
         envs.unwrapped.set_attr("state", [np.zeros(2), np.array([1.0, 2.0])])
-        with pytest.raises(InfeasibleError, match=r"\[1.0, 2.0\]"):
+        with pytest.raises(InfeasibleError, match="from theta = 1, omega = 2 "):
             envs.step(np.ones((2, 1)))
         assert envs.read_state().tolist() == [[0, 0], [1, 2]]
 

@@ -188,7 +188,8 @@ class BoundShield(BoundFilter):
         if self.request.hindered[row] and (words := describe(shield.system, self.request, row)):
             return words
         problem = f"no allowed action keeps the step from {places(shield, state)} safe"
-        if np.isfinite(start).all() and not self.safe_starts(start[None]):
+        ever_safe = self.log.status_counts[row, : STABILITY_RELAXED + 1].any()
+        if not ever_safe and np.isfinite(start).all() and not self.safe_starts(start[None])[0]:
             return f"the episode started outside the safe set, at {places(shield, start)}, and {problem}", (
                 "Set safe_reset=True to draw starts until one is safe."
             )
