@@ -37,8 +37,8 @@ class Declaration(NamedTuple):
     @classmethod
     def of(cls, system: System, dt: float, **timing: Any) -> "Declaration":
         """Return what a system and a wrapper's options declare."""
-        bounds = (tuple(each.tolist()) for each in (system.sensor_error, system.disturbance))
-        return cls(system.integrator, system.angles, *bounds, dt, **timing)  # type: ignore[arg-type]
+        error, disturbance = (tuple(each.tolist()) for each in (system.sensor_error, system.disturbance))
+        return cls(system.integrator, system.angles, error, disturbance, dt, **timing)
 
     def applied_to(self, system: Any) -> Any:
         """Return `system` with its part of this declared."""

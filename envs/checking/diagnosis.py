@@ -6,6 +6,7 @@ formulas predict far better. Noise enters one step's error and comes back, with 
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ FEWEST_STEPS = 30  # On fewer, some guess would fit by chance.
 LONGEST_DELAY = 10
 SUBSTEPS = (1, 2, 3, 4, 5, 6, 8, 10, 16, 20)
 ECHO = (-0.75, -0.25)  # The correlation of one error with the next that counts as noise, for which it is −0.5.
+FAINT_ECHO = -0.1  # This is enough once another state is noisy, whose noise then drowns it.
 MOST_RAISES, HALVINGS = 12, 5
 
 
@@ -48,7 +50,7 @@ def with_angles(predictor: Predictor, steps: Steps, declared: Declaration) -> De
     """Declare each state an angle whose large errors are all whole turns."""
     residuals, states = _residuals(predictor, steps, declared), predictor.system.states
     turns = whole_turns(residuals, np.ones(len(states), np.bool_))
-    wraps = turns.any(axis=0) & (np.abs(residuals - turns) < math.pi / 4).all(axis=0)
+    wraps: Any = turns.any(axis=0) & (np.abs(residuals - turns) < math.pi / 4).all(axis=0)
     return declared._replace(
         angles=tuple(name for name, w in zip(states, wraps, strict=True) if w or name in declared.angles)
     )
@@ -128,20 +130,19 @@ def covering(predictor: Predictor, steps: Steps, found: Declaration) -> Declarat
 def _lowered(predictor: Predictor, seen: Steps, ample: Declaration, key: str, least: Sequence[float]) -> Declaration:
     """Lower the bounds `key` toward `least`, to a margin above those under which no step is a surprise."""
     low, high = np.array(least), np.array(getattr(ample, key))
-    if not (raised := high > low).any():
-        return ample
 
     def declared(bounds: Array) -> Declaration:
         return ample._replace(**{key: tuple(bounds.tolist())})  # type: ignore[arg-type]
 
-    for i in np.flatnonzero(raised):
+    for i in np.flatnonzero(high > low):
         for _ in range(HALVINGS):
             middle = np.where(np.arange(len(low)) == i, (low + high) / 2, high)
             if (predictor.errors(seen, declared(middle))[1] > 0).any():
                 low[i] = middle[i]
             else:
                 high = middle
-    return declared(np.where(raised, [rounded_up(MARGIN * bound) for bound in high], least))
+        high[i] = rounded_up(MARGIN * high[i])
+    return declared(high)
 
 
 def _noise(residuals: Array, steps: Steps) -> Array:
@@ -161,7 +162,8 @@ def _noise(residuals: Array, steps: Steps) -> Array:
     same, last, earlier = ((now * each[follows]).mean(axis=0) for each in (rest[2:], rest[1:-1], rest[:-2]))
     echo = (last - earlier) / (same - earlier)  # What lasts for longer than a step is in all three.
     noticed = np.sqrt(same) > UNEXPLAINED * np.abs(steps.after).max(axis=0)
-    return np.where((ECHO[0] < echo) & (echo < ECHO[1]) & noticed, np.abs(rest).max(axis=0), 0.0)
+    noisy = (ECHO[0] < echo) & (echo < FAINT_ECHO) & noticed
+    return np.where(noisy & (echo[noisy] < ECHO[1]).any(), np.abs(rest).max(axis=0), 0.0)
 
 
 def with_disturbance(predictor: Predictor, steps: Steps, declared: Declaration) -> Declaration:

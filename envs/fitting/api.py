@@ -84,7 +84,7 @@ def fit(
     names = (system.states, system.inputs) if system else [None if x is None else as_list(x) for x in (states, inputs)]
     if isinstance(data, gym.Env):
         count, seed = require_whole(steps, "steps", FEWEST_STEPS, MOST), require_whole(seed, "seed", 0)
-        recording = _played(data, system, *names, state_fn, actions, count, seed)  # type: ignore[arg-type, call-arg]
+        recording = _played(data, system, *names, state_fn, actions, count, seed)  # type: ignore[call-arg]
     elif state_fn is not None or actions is not None:
         raise InputError("state_fn and actions are for an environment. Recorded steps hold states and inputs already.")
     else:
@@ -95,7 +95,7 @@ def fit(
     dt = require_positive(dt, "dt")
     blank = _blank(recording.states, recording.inputs).replace(angles=_angles(recording, system))
     seen = recording.steps.unwrapped(np.isin(blank.states, blank.angles))
-    usable = np.isfinite(np.hstack([seen.before, seen.after])).all(axis=1)
+    usable: Any = np.isfinite(np.hstack([seen.before, seen.after])).all(axis=1)
     notes += [f"{counted((~usable).sum(), 'step')} ended in a NaN or an infinity, and went unused."] * (
         not usable.all()
     )

@@ -72,13 +72,13 @@ class Estimator:
             return np.nan_to_num(misses, nan=HUGE).clip(-HUGE, HUGE).ravel()
 
         shares, slopes = self.guess / units, np.empty((steps.before.size, 0))
-        for loss in ("linear", "cauchy") if self.names else ():
-            usual = max(float(np.quantile(np.abs(errors(shares)), 0.9)), 1e-9)
+        for loss in ("linear", "cauchy", "cauchy") if self.names else ():
+            usual = max(float(np.quantile(np.abs(errors(shares)), 0.75)), 1e-9)
             found = scipy.optimize.least_squares(errors, shares, "3-point", loss=loss, f_scale=usual, gtol=1e-14)
             shares, slopes = found.x, found.jac
         left = errors(shares).reshape(steps.before.shape)
         floor = np.finfo(steps.precision).eps * np.abs(steps.after).max(axis=0) / scale + 1e-6
-        sizes = np.maximum(np.quantile(np.abs(left), 0.9, axis=0), floor)
+        sizes = np.maximum(np.quantile(np.abs(left), 0.75, axis=0), floor)
         return Estimate(shares * units, float(np.log(sizes).sum()), bool((sizes <= floor).all()), slopes, left)
 
     def _predicted(self, steps: Steps, values: Array, dt: float, integrator: str, substeps: int) -> Array:

@@ -46,7 +46,7 @@ def play(
 ) -> Recording:
     """Take `count` steps with random actions. Under a `ShieldWrapper`, keep what that executed."""
     space, shielded = env.action_space, isinstance(env, ShieldWrapper)
-    low, high = actuator_of(blank, Plant(count=1, action_space=space, dt=None, table=table, visit=list))[:2]  # type: ignore[arg-type]
+    low, high = actuator_of(blank, Plant(count=1, action_space=space, dt=None, table=table, visit=list))[:2]
     reader, rng = StateReader(env, blank.states, state_fn), np.random.default_rng(seed)
     rows: list[tuple[Any, ...]] = []
     episode = 0
@@ -99,7 +99,7 @@ def _recording(
     if not (whole := np.isfinite(np.hstack([before, action, after])).all(axis=1)).any():
         raise InputError("there is no step whose numbers are all given and finite.")
     follows = np.append(False, (before[1:] == after[:-1]).all(axis=1))
-    steps = Steps(before, action, after, follows.astype(np.int64)).kept(whole)
+    steps = Steps(before, action, after, follows.astype(np.int64)).kept(np.asarray(whole))
     return Recording(steps, tuple(states), tuple(inputs), dt, steps.action.min(axis=0), steps.action.max(axis=0))
 
 

@@ -13,7 +13,7 @@ MOST_TERMS = 10
 DEPENDENT = 1e-7  # A column of which less than this share is new adds only rounding.
 ALIKE = 0.99
 OUTLIER = 8.0  # In robust deviations. Such steps do not steer the choice; they still count in the disturbance.
-MOST_TRIMMED = 0.1
+MOST_TRIMMED, REFITS = 0.25, 5
 
 
 class Choice(NamedTuple):
@@ -31,7 +31,8 @@ class Selector:
     def __init__(self, columns: Array, target: Array, costs: Array, floor: float) -> None:
         self._sizes = np.maximum(np.sqrt(np.mean(columns**2, axis=0)), 1e-300)
         # The triangle has the same least-squares problems, with no more rows than columns.
-        triangle = np.linalg.qr(np.column_stack([columns / self._sizes, target]) / math.sqrt(len(target)), "r")
+        scaled = np.column_stack([columns / self._sizes, target]) / math.sqrt(len(target))
+        triangle = np.asarray(np.linalg.qr(scaled, "r"))
         self._columns, self._target, self._costs, self._floor = triangle[:, :-1], triangle[:, -1], costs, floor
 
     def solve(self, chosen: list[int]) -> Choice:
@@ -88,14 +89,18 @@ def _each_without_one(columns: list[int]) -> list[list[int]]:
 
 
 def select(columns: Array, target: Array, costs: Array, floor: float) -> tuple[Selector, Choice]:
-    """Choose columns, and once more without the few steps that are far off, such as those with a contact."""
+    """Choose columns, and once more without the steps that are far off, such as those with a contact."""
     selector = Selector(columns, target, costs, floor)
     choice = selector.best()
-    errors = np.abs(target - columns[:, choice.columns] @ choice.coefficients)
-    usual = errors <= max(
-        OUTLIER * 1.48 * float(np.median(errors)), float(np.quantile(errors, 1 - MOST_TRIMMED)), floor
-    )
-    if usual.all() or choice.error <= floor:
+    if choice.error <= floor or not choice.columns:
+        return selector, choice
+    chosen = columns[:, choice.columns]
+    errors = np.abs(target - chosen @ choice.coefficients)
+    for _ in range(REFITS):  # Those steps have pulled the fit toward them, which hides them.
+        near = errors <= np.quantile(errors, 1 - MOST_TRIMMED)
+        errors = np.abs(target - chosen @ scipy.linalg.lstsq(chosen[near], target[near])[0])
+    usual = errors <= max(OUTLIER * 1.48 * np.median(errors), np.quantile(errors, 1 - MOST_TRIMMED), floor)
+    if usual.all():
         return selector, choice
     selector = Selector(columns[usual], target[usual], costs, floor)
     return selector, selector.best()

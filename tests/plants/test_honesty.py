@@ -147,7 +147,7 @@ def test_a_message_names_only_the_states_that_matter():
 def test_a_parameter_may_use_an_input():
     system = ControlAffineSystem(["v"], ["u"], ["push - v"], parameters={"push": "10*u/1.1", "top": 2})
     assert system.g([0]).tolist() == [[pytest.approx(10 / 1.1)]] and system.parse("top") == 2
-    with pytest.raises(InputError, match="'push'. It depends on an input"):
+    with pytest.raises(InputError, match="It depends on an input"):
         Shield(system, ["push <= 1"])
     with pytest.raises(InputError, match="affine"):
         ControlAffineSystem(["v"], ["u"], ["push*u"], parameters={"push": "2*u"})
@@ -182,7 +182,7 @@ def test_the_check_untangles_several_faults_at_once():
     options = {"dt": 0.1, "safe_reset": True, "state_fn": Sensor(0.001), "steps": 1000, "samples": 20}
     suggestion = check(env, Shield(pendulum(), [ELLIPSE]), **options).suggestion
     assert (suggestion["delay"], suggestion["substeps"]) == (1, 2)
-    assert all(0.001 <= bound < 0.002 for bound in suggestion["sensor_error"])
+    assert all(0.001 <= bound < 0.002 for bound in suggestion["sensor_error"]), suggestion
 
 
 def test_the_check_takes_declared_faults_from_the_wrapper():

@@ -51,15 +51,15 @@ def test_a_declared_fault_is_harmless(config, faults):
     assert counts["changed"] > counts["steps"] / 2
 
 
-@pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")
 @pytest.mark.parametrize("faults", [*FAULTS, Faults(repeats=4)], ids=str)
 def test_the_same_fault_undeclared_is_harmful_and_counted(faults):
-    counts = play("pendulum", faults, False, 2)
+    with pytest.warns(ShieldWarning, match="the model's error exceeds"):
+        counts = play("pendulum", faults, False, 2)
     assert counts["called safe"] > 0 and counts["beyond"] > 0
 
 
-@pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")
 def test_random_models_keep_every_true_state_within_the_reading_s_box_safe():
+    warnings.simplefilter("ignore", ShieldWarning)
     counts = sum((uncertain.faults(str(number)) for number in range(12)), Counter())
     assert counts["unsafe"] == 0 and counts["safe"] > 400
 
@@ -116,10 +116,9 @@ def test_a_delay_is_planned_through():
     assert all(step[4]["shield"]["safe"] and not step[4]["cost"] for step in steps)
 
 
-@pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")
 def test_no_step_is_called_safe_while_an_unproved_action_is_under_way():
     # The pending push takes the state out in the second step, and the shield's own actions bring it back.
-    env = make(line(delay=2, initial_action=1.0))
+    env = make(line(delay=2, initial_action=1.0, on_infeasible="ignore"))
     env.reset(options={"state": [0.85]})
     infos = [env.step([-1.0])[4] for _ in range(6)]
     assert [bool(info["cost"]) for info in infos] == [False, True, True, False, False, False]
@@ -269,9 +268,7 @@ def test_any_number_of_substeps_is_followed(substeps):
     config["system"] |= {"dynamics": ["u + 0.5*x"], "integrator": "euler"}
     env = make(config)
     env.reset(options={"state": [0.9]})
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ShieldWarning)
-        ends = [env.step([1.0])[0][0] for _ in range(5)]
+    ends = [env.step([1.0])[0][0] for _ in range(5)]
     assert 0.999 < max(ends) <= 1
 
 

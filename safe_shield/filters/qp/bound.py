@@ -50,6 +50,8 @@ class BoundShield(BoundFilter):
     advice = "Run `safe-shield check` to see where the limits leave no safe action."
     request: Request
     log: Log
+    decided: dict[str, NDArray[Any]]
+    observed: dict[str, NDArray[Any]]
     safe_codes: int
     compare: Callable[[], int]
 
