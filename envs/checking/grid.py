@@ -22,7 +22,7 @@ def try_edge(shield: ReachabilityShield, region: Sequence[sympy.Expr], count: in
     states = states[(shield.margin(states) >= 0) & within][:count]
     steps = 2 * shield.findings.sweeps
     job = Job(last=len(states), states=states, results=np.empty(len(states)), steps=steps, clear=problem.buffer + CLEAR)
-    task.entry("play_trials")(task.field(problem.values), job)
+    task.entry("play_trials")(task.field(problem.layers), job)
     nearest = (task.barrier_values(states) / task.scales).argmin(axis=1)
     return Edge(states, nearest, job.results < 0, np.zeros(len(states), np.bool_))
 

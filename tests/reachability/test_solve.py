@@ -188,3 +188,20 @@ def test_a_cart_that_can_only_be_pushed_one_way_gets_no_set_without_a_word():
         pytest.raises((InputError, ShieldWarning), match=r"empty|trials failed|still shrinking"),
     ):
         solved(cart(input_high=2), actions=[0, 1, 2])
+
+
+def test_a_set_that_the_best_input_would_creep_out_of_gets_a_guide(tmp_path):
+    # A pole on a cart: to get away from the wall, the cart must first move toward it.
+    rates = ["v", "omega", "-2.9*theta + 8.4*u", "29.6*theta - 2*omega - 19.7*u"]
+    system = System(["x", "theta", "v", "omega"], ["u"], rates, input_low=-2, input_high=2, integrator="semi-implicit")
+    box, limits = np.array([1, 0.21, 2, 4]), ["abs(theta) <= 0.19", "abs(x) <= 0.9"]
+    with warnings.catch_warnings(action="ignore", category=ShieldWarning):
+        solved = ReachabilityShield.solve(system, limits, dt=0.04, low=-box, high=box, points=17, progress=False)
+        shield = ReachabilityShield.load(solved.save(tmp_path / "set.npz"))
+    assert len(shield.problem.layers) == 2 and shield.findings.buffer < 1.5
+    states, pushes = np.zeros((4, 4)), np.array([[-2.0], [-0.3], [0.3], [2.0]])
+    for _ in range(600):
+        result = shield.filter(states, pushes)
+        states[:, 2:] += 0.04 * system.rate(states, result.action)[:, 2:]
+        states[:, :2] += 0.04 * states[:, 2:]
+        assert (np.abs(states[:, :2]) <= [0.9, 0.19]).all()

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -113,14 +114,14 @@ class Task:
             "strides": np.array(inner.strides),
             "periodic": grid.wraps,
             "walled": grid.outside == "unsafe",
-            "inner": inner.ravel(),
+            "inner": np.tile(inner.ravel(), 2),
         }
 
     def field(self, values: NDArray[np.float32]) -> Field:
-        """Return the record for one thread."""
-        n = len(self.system.states)
+        """Return the record for one thread. `values` may have the guide as a second layer."""
+        n, nodes = len(self.system.states), math.prod(self.grid.shape)
         shapes = {"start end point scratch fractions clamped": n, "stages": (4, n)}
-        return allocate(Field, shapes, values=values.ravel(), **self._constants)
+        return allocate(Field, shapes, values=values.ravel(), guide=nodes * (values.size > nodes), **self._constants)
 
     def entry(self, name: str, count: int = 2) -> Callable[..., None]:
         """Return an entry point that takes `count` records, and raises what a callable model raised."""
@@ -145,7 +146,7 @@ class GridFormulation(Formulation):
     """What the step check needs of the barriers, which have no further levels here; and the set that picks actions."""
 
     task: Task
-    values: NDArray[np.float32]
+    layers: NDArray[np.float32]  # The values on the grid, and then the guide if there is one.
     buffer: float
     kernel: ClassVar[Kernel] = KERNEL
 
@@ -160,7 +161,12 @@ class GridFormulation(Formulation):
         unused: dict[str, Any] = {"lyapunov": None, "gamma": None, "alphas": (BARRIER,) * len(chains), "beta": zero}
         unused |= {"beta_saturation": 0.0, "p": 1.0, "goal": {}, "weights": np.ones(len(system.inputs))}
         unused |= {"method": Method(RELAXED), "solver": COMPILED, "has_goal": False}
-        return cls(system, chains, **unused, task=task, values=values, buffer=buffer)  # type: ignore[arg-type]
+        return cls(system, chains, **unused, task=task, layers=values.reshape(-1, *task.grid.shape), buffer=buffer)  # type: ignore[arg-type]
+
+    @property
+    def values(self) -> NDArray[np.float32]:
+        """The values on the grid."""
+        return self.layers[0]
 
     @property
     def angle_centres(self) -> Vector:
@@ -176,7 +182,7 @@ class GridFormulation(Formulation):
             GridWork,
             {"scores": MAX_ACTIONS, "direction anchor origin": model.m},
             **{name: getattr(work, name) for name in layout(type(work))},
-            field=self.task.field(self.values),
+            field=self.task.field(self.layers),
             buffer=self.buffer,
             continuous=not self.task.discrete,
         )

@@ -63,8 +63,8 @@ class ReachabilityShield:
 
     @classmethod
     def _of(cls, task: Task, values: NDArray[np.float32], found: Findings) -> Self:
-        shield, problem = object.__new__(cls), GridFormulation.of(task, values, found.buffer)
         values.flags.writeable = task.inputs.flags.writeable = False
+        shield, problem = object.__new__(cls), GridFormulation.of(task, values, found.buffer)
         vars(shield).update(problem=problem, findings=found, _engine=WorkspacePool(problem), _dt=task.dt)
         return shield
 
@@ -114,12 +114,19 @@ class ReachabilityShield:
         require_periodic(task)
         task, dip, accurate = solver.with_substeps(task)
         with reporter(progress) as report:
-            values, sweeps, converged = solver.settle(task, threads, max_sweeps, report)
-            values, buffer, trials, held = trusted(task, values, dip, sweeps * (1 + converged), threads, report)
+            settled = solver.settle(task, threads, max_sweeps, report)
+            layers, buffer, trials, held = trusted(task, settled, dip, threads, report)
         found = findings(
-            task, values, buffer, sweeps=sweeps, converged=converged, trials=trials, held=held, accurate=accurate
+            task,
+            layers[0],
+            buffer,
+            sweeps=settled.sweeps,
+            converged=settled.converged,
+            trials=trials,
+            held=held,
+            accurate=accurate,
         )
-        return cls._of(task, values, found)._warned()
+        return cls._of(task, layers, found)._warned()
 
     def _warned(self) -> Self:
         for message in self.findings.warnings(self.problem.task):

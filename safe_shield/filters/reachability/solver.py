@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -28,6 +28,8 @@ _DEEPEST_DIP = 0.05
 """In cells: how far a barrier may sag between the ends of a sub-step, which are all that the grid sees."""
 MOST_SUBSTEPS = 64
 _SAMPLES = 1000
+_LONGEST_GUIDE = 150
+"""In steps."""
 _WORTH_A_THREAD = 15_000
 """Nodes."""
 
@@ -81,7 +83,7 @@ def with_substeps(task: Task) -> tuple[Task, float, bool]:
 
 def bytes_a_node(task: Task) -> int:
     """Return what the solver allocates for each node: its steps' ends, its inputs' worth, and a few numbers."""
-    return len(task.inputs) * (len(task.corners) * 4 * (1 + len(task.grid.states)) + 4) + 13
+    return len(task.inputs) * (len(task.corners) * 4 * (1 + len(task.grid.states)) + 4) + 30
 
 
 class Crew:
@@ -119,10 +121,20 @@ def stretches(count: int, size: int) -> Iterator[tuple[int, int]]:
     return ((first, min(first + size, count)) for first in range(0, count, size))
 
 
-def settle(task: Task, threads: int, max_sweeps: int, report: Report) -> tuple[Values, int, bool]:
-    """Return the values, the number of sweeps, and whether they converged."""
+class Settled(NamedTuple):
+    """The values, the number of sweeps, whether they converged, and the steps that they were computed from."""
+
+    values: Values
+    sweeps: int
+    converged: bool
+    table: Successors
+
+
+def settle(task: Task, threads: int, max_sweeps: int, report: Report) -> Settled:
+    """Compute the values."""
     nodes, steps = math.prod(task.grid.shape), len(task.inputs) * len(task.corners)
     shapes = {"cells": nodes * steps, "fractions": (nodes * steps, len(task.grid.states)), "following": nodes}
+    shapes["settled"] = 0
     table, spare = allocate(Successors, shapes | {"worth": (nodes, len(task.inputs))}), np.zeros(nodes, np.float32)
     link, sweep = task.entry("link_nodes", 3), task.entry("sweep_nodes", 3)
     with contextlib.closing(Crew(task, spare, threads)) as crew:
@@ -140,4 +152,19 @@ def settle(task: Task, threads: int, max_sweeps: int, report: Report) -> tuple[V
                 break
             report("sweeps", min(max(math.log(fall) / math.log(SETTLED), 0), 0.99), f"{sweeps * task.dt:.3g} s ahead")
     report("sweeps", 1, f"{'converged' if fall <= SETTLED else 'not converged'} after {sweeps:,}")
-    return table.following.reshape(task.grid.shape), sweeps, bool(fall <= SETTLED)
+    return Settled(table.following.reshape(task.grid.shape), sweeps, bool(fall <= SETTLED), table)
+
+
+def guide(task: Task, settled: Settled, threads: int, report: Report) -> Values:
+    """Return the guide, which looks about as far ahead as the values had to."""
+    values, sweeps = settled.values.ravel(), min(max(settled.sweeps, 20), _LONGEST_GUIDE)
+    table, sweep = settled.table.replace(settled=values, following=values.copy()), task.entry("sweep_guide", 3)
+    with contextlib.closing(Crew(task, spare := values.copy(), threads)) as crew:
+        jobs = crew.jobs(0, len(values), _WORTH_A_THREAD, discount=1 - 3 / sweeps)
+        for number in range(1, sweeps + 1):
+            latest, table.following = table.following, spare
+            for field in crew.fields:
+                field.values = spare = latest
+            crew.run(sweep, jobs, table)
+            report("guide", number / sweeps, "toward the middle of the set")
+    return table.following.reshape(task.grid.shape)

@@ -130,7 +130,7 @@ def to_bytes(shield: "ReachabilityShield") -> bytes:
         "findings": dataclasses.asdict(shield.findings),
     }
     content, values = io.BytesIO(), io.BytesIO()
-    np.save(values, shield.problem.values.astype("<f4"))
+    np.save(values, (shield.problem.layers if len(shield.problem.layers) > 1 else shield.problem.values).astype("<f4"))
     with zipfile.ZipFile(content, "w") as archive:
         for name, data in ((_HEADER, json.dumps(header).encode()), (_VALUES, values.getvalue())):
             archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, compresslevel=1)
@@ -165,10 +165,11 @@ def read(file: BinaryIO, system: System | None, wanted: Task | None = None) -> L
             task = _read_task(header, system, wanted)
             with archive.open(_VALUES) as member:
                 np.lib.format.read_magic(member)
-                if np.lib.format.read_array_header_1_0(member) != (task.grid.shape, False, np.dtype("<f4")):
+                shape, *layout = np.lib.format.read_array_header_1_0(member)
+                if shape not in (task.grid.shape, (2, *task.grid.shape)) or layout != [False, np.dtype("<f4")]:
                     raise ValueError("its values do not fit its grid")
-                data = member.read(4 * math.prod(task.grid.shape) + 1)  # To the end, where the checksum is compared.
-        values = np.frombuffer(data, "<f4").astype(np.float32).reshape(task.grid.shape)
+                data = member.read(4 * math.prod(shape) + 1)  # To the end, where the checksum is compared.
+        values = np.frombuffer(data, "<f4").astype(np.float32).reshape(shape)
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, RuntimeError) as error:

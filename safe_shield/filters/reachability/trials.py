@@ -8,7 +8,7 @@ import numpy as np
 from safe_shield.core.progress import Report
 from safe_shield.filters.reachability.grid import Grid, Vector
 from safe_shield.filters.reachability.problem import Task
-from safe_shield.filters.reachability.solver import ACCURACY, Crew, Values, stretches
+from safe_shield.filters.reachability.solver import ACCURACY, Crew, Settled, Values, guide, stretches
 
 _CLEAN_ROUNDS, _MOST_ROUNDS = 2, 12
 """Trials end after this many rounds in a row without a failure above the buffer, or this many in all."""
@@ -19,25 +19,33 @@ _FEWEST_TRIALS, _MOST_TRIALS = 200, 4000
 _CAUTION = 1.25
 """The buffer is this many times the highest value from which a trial failed."""
 _WIDE = 0.5
-"""A buffer of more cells than this may be due to a cliff."""
+"""A buffer of more cells than this calls for a guide, and may be due to a cliff."""
 
 
 class Trusted(NamedTuple):
-    """Values, the buffer above which trials found no fault with them, their number, and whether they had stopped to."""
+    """The values with any guide, the buffer above which trials found no fault, their number, and whether they held."""
 
-    values: Values
+    layers: Values
     buffer: float
     trials: int
     held: bool
 
 
-def trusted(task: Task, values: Values, dip: float, steps: int, threads: int, report: Report) -> Trusted:
-    """Return the largest set that trials of `steps` steps bear out. `dip` is what their sub-steps can hide."""
-    values = _lowered_at_kinks(values, task.grid)
-    options = [_tried(task, values, dip, steps, threads, report)]
+def trusted(task: Task, settled: Settled, dip: float, threads: int, report: Report) -> Trusted:
+    """Return the largest set that trials bear out. `dip` is what their sub-steps can hide.
+
+    Where the values are flat, the input with the highest one has no reason to turn back. It then follows whatever
+    interpolation gets wrong, and may creep out of the set however deep it began. So if trials fail, it gets a guide.
+    """
+    values, steps = _lowered_at_kinks(settled.values, task.grid), settled.sweeps * (1 + settled.converged)
+    options = [_tried(task, values[None], dip, steps, threads, report, _WIDE)]
     if options[0].buffer > _WIDE:
-        options.append(_tried(task, _without_cliffs(values, task.grid), dip, steps, threads, report))
-    best = max(options, key=lambda option: (option.held, int((option.values >= option.buffer).sum())))
+        way = guide(task, settled, threads, report)
+        options = [_tried(task, np.stack([values, way]), dip, steps, threads, report)]
+        if options[0].buffer > _WIDE:
+            layers = np.stack([_without_cliffs(values, task.grid), way])
+            options.append(_tried(task, layers, dip, steps, threads, report))
+    best = max(options, key=lambda option: (option.held, int((option.layers[0] >= option.buffer).sum())))
     report("trials", 1, f"{best.trials:,} from the edge")
     return best
 
@@ -78,16 +86,20 @@ def _without_cliffs(values: Values, grid: Grid) -> Values:
     return np.minimum(values, distances)
 
 
-def _tried(task: Task, values: Values, dip: float, steps: int, threads: int, report: Report) -> Trusted:
+def _tried(
+    task: Task, layers: Values, dip: float, steps: int, threads: int, report: Report, widest: float = np.inf
+) -> Trusted:
     """Play the filter's last resort on the model itself, from near the set's edge, until it stops failing there.
 
-    Each round starts some of its trials around the highest values that have failed so far.
+    Each round starts some of its trials around the highest values that have failed so far. They are given up
+    once the buffer is wider than `widest`.
     """
+    values = layers[0]
     rng, grid, play = np.random.default_rng(0), task.grid, task.entry("play_trials")
     failed, heights, total, clean, highest = np.empty((0, len(grid.states))), np.empty(0), 0, 0, 0.0
     most = _MOST_TRIALS if task.system.is_symbolic else _FEWEST_TRIALS
     count = int(np.clip(values.size ** (1 - 1 / values.ndim), _FEWEST_TRIALS, most))  # As the edge grows.
-    with contextlib.closing(Crew(task, values, threads)) as crew:
+    with contextlib.closing(Crew(task, layers, threads)) as crew:
         for number in range(_MOST_ROUNDS):
             states = near_edge(task, values, highest, count, rng)
             if len(leads := failed[np.argsort(heights)[-10:]]):
@@ -104,10 +116,10 @@ def _tried(task: Task, values: Values, dip: float, steps: int, threads: int, rep
             failed, heights = np.vstack([failed, states[lost]]), np.append(heights, levels[lost])
             clean = 0 if (levels[lost] > _buffer(highest, dip)).any() else clean + 1
             highest = float(heights.max(initial=0.0))
-            if clean == _CLEAN_ROUNDS:
+            if clean == _CLEAN_ROUNDS or _buffer(highest, dip) > widest:
                 break
             report("trials", (number + 1) / (number + 1 + _CLEAN_ROUNDS - clean), f"{total:,} from the edge")
-    return Trusted(values, _buffer(highest, dip), total, clean == _CLEAN_ROUNDS)
+    return Trusted(layers, _buffer(highest, dip), total, clean == _CLEAN_ROUNDS)
 
 
 def _buffer(highest: float, dip: float) -> float:

@@ -21,7 +21,14 @@ from safe_shield.filters.qp.kernel.vectors import all_finite
 from safe_shield.filters.reachability.kernel.choose import come_nearer, last_resort, nearest_passing, passes, take
 from safe_shield.filters.reachability.kernel.lookup import value_at
 from safe_shield.filters.reachability.kernel.records import EDGE, GridWork
-from safe_shield.filters.reachability.kernel.solve import link_nodes, play_trials, read_values, sweep_nodes, take_steps
+from safe_shield.filters.reachability.kernel.solve import (
+    link_nodes,
+    play_trials,
+    read_values,
+    sweep_guide,
+    sweep_nodes,
+    take_steps,
+)
 from safe_shield.native.jit import call, kernel
 
 
@@ -69,7 +76,7 @@ def choose_actions(w: GridWork, request: Request, menu: Menu) -> int:
 
 ENTRIES = (
     *(filter_states, choose_actions, observe_states, judge_starts),
-    *(link_nodes, sweep_nodes, read_values, take_steps, play_trials),
+    *(link_nodes, sweep_nodes, sweep_guide, read_values, take_steps, play_trials),
 )
 
 

@@ -124,6 +124,13 @@ def capped_value(field: Field, x: Vector, cap: float) -> float:
     return min(cap, value_in(field, locate(field, x, field.fractions), field.fractions))
 
 
+@kernel
+def guide_at(field: Field, x: Vector) -> float:
+    """Return the guide at x."""
+    cell = locate(field, x, field.fractions)
+    return min(value_in(field, cell + field.guide if cell >= 0 else cell, field.fractions), FARTHEST)
+
+
 @inlined
 def value_at(field: Field, x: Vector) -> float:
     """Return the value at x. It is never above the room there, which is exact."""

@@ -1,7 +1,8 @@
 """The records that the grid's kernel shares with Python.
 
 Sizes: n states, m inputs, N nodes, A inputs to try, D corners of the disturbance's box. A *value* is the least room to
-the limits that the best policy ever has from a state, measured in cells of the grid.
+the limits that the best policy ever has from a state, measured in cells of the grid. The *guide* is the discounted
+mean of the values on the best way from a state, so it rises toward the middle of the set where the values are flat.
 """
 
 from typing import Annotated
@@ -47,7 +48,8 @@ class Field(Struct):
     periodic: Flags
     walled: bool  # Whether the box is a limit too.
     inner: Codes  # (N): bit i says that the node has both neighbours along axis i.
-    values: Singles  # (N)
+    values: Singles  # (N), and then as many of the guide's, if there is one.
+    guide: int  # Where those begin: N, or 0.
     start: Vector
     end: Vector
     point: Vector
@@ -64,6 +66,7 @@ class Successors(Struct):
     fractions: SingleMatrix
     worth: SingleMatrix  # (N, A): the value of each input when it was last looked at. It can only have fallen since.
     following: Singles  # (N): the values after this sweep.
+    settled: Singles  # (N): the final values, while the guide is computed.
 
 
 class Job(Struct):
@@ -75,6 +78,7 @@ class Job(Struct):
     results: Vector
     steps: int  # Of a trial,
     clear: float  # which ends early once its value has risen to this many cells above its start.
+    discount: float  # Of the guide.
 
 
 class GridWork(Work):

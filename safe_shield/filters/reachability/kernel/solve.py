@@ -59,6 +59,21 @@ def _look_again(field: Field, table: Successors, node: int, a: int) -> float:
     return table.worth[node, a]
 
 
+def sweep_guide(field: Field, job: Job, table: Successors) -> int:
+    """Look one step further ahead for the guide, under one corner of the disturbance. It ends at an unsafe node."""
+    for node in range(job.first, job.last):
+        own = table.following[node] = table.settled[node]
+        if own > 0:
+            best = 1.0 * own
+            for a in range(field.input_count):
+                if table.worth[node, a] > 0:
+                    row = (node * field.input_count + a) * field.corner_count
+                    later = value_in(field, table.cells[row], table.fractions[row])
+                    best = later if best < later < math.inf else best
+            table.following[node] = own + job.discount * (best - own)
+    return 0
+
+
 def read_values(field: Field, job: Job) -> int:
     """Give the value at each state."""
     for row in range(job.first, job.last):
@@ -83,18 +98,18 @@ def play_trials(field: Field, job: Job) -> int:
         least, clear = room_at(field, x), value_at(field, x) + job.clear
         for _ in range(job.steps):
             u, best, second = field.inputs[0], -math.inf, -math.inf
-            for a in range(field.input_count):
+            for a in range(0 if field.guide else field.input_count):
                 value = score(field, x, field.inputs[a])
                 u, best, second = (
                     field.inputs[a] if value > best else u,
                     max(best, value),
                     max(second, min(best, value)),
                 )
-            if best - second <= 2 * TIE:  # Only then can the rank, which costs far more, choose another.
-                best = -math.inf
+            if field.guide or best - second <= 2 * TIE:  # Only then can the rank, which costs more, choose another.
+                highest = -math.inf
                 for a in range(field.input_count):
                     value = rank(field, x, field.inputs[a])
-                    u, best = field.inputs[a] if value > best else u, max(best, value)
+                    u, highest = field.inputs[a] if value > highest else u, max(highest, value)
             push, worst = field.corners[0], math.inf
             for d in range(field.corner_count if field.corner_count > 1 else 0):
                 room = advance(field, x, u, field.corners[d])
@@ -103,6 +118,7 @@ def play_trials(field: Field, job: Job) -> int:
                     push, worst = field.corners[d], value
             least = min(least, advance(field, x, u, push))
             copy(field.end, x, field.n)
+            best = value_at(field, x) if field.guide else best
             if least < 0 or best > clear or locate(field, x, field.fractions) == NOWHERE:
                 break
         job.results[row] = least

@@ -4,13 +4,14 @@ import math
 
 from safe_shield.filters.qp.kernel.records import EXACT_FLOW, SEMI_IMPLICIT
 from safe_shield.filters.qp.kernel.vectors import all_finite, copy
-from safe_shield.filters.reachability.kernel.lookup import capped_value, room_at
+from safe_shield.filters.reachability.kernel.lookup import capped_value, guide_at, room_at
 from safe_shield.filters.reachability.kernel.records import FARTHEST, Field
 from safe_shield.native.jit import call, inlined, kernel
 from safe_shield.native.structs import Vector
 
 HELD = 4  # Steps for which an input is held to break a tie,
 TIE = 1e-3  # and the weight of the value after them.
+ENOUGH = 0.25  # In cells.
 
 
 @kernel
@@ -60,8 +61,13 @@ def score(field: Field, x: Vector, u: Vector) -> float:
 
 @kernel
 def rank(field: Field, x: Vector, u: Vector) -> float:
-    """`score`, with ties broken by where the input leads if held. One step may not show that it leads back."""
+    """`score`, with ties broken by where the input leads if held. One step may not show that it leads back.
+
+    With a guide, that decides among the inputs that leave enough room.
+    """
     value, room = score(field, x, u), 0.0
+    if field.guide:
+        return value if value < ENOUGH else ENOUGH + max(guide_at(field, field.end), 0.0)
     for _ in range(HELD - 1):
         room = advance(field, field.end, u, field.corners[field.corner_count - 1])
     return value + TIE * min(max(capped_value(field, field.end, room) - value, -1.0), 1.0)
