@@ -92,7 +92,7 @@ def test_the_cart_stays_between_the_walls_in_the_worst_wind(forces):
         assert 0.97 < max(abs(step[0][0]) for step in steps) <= 1
         assert all(step[4]["shield"]["safe"] and not step[4]["cost"] for step in steps)
     fields = {"action", "nominal", "status", "safe", "intervened", "correction", "barrier", "violation"}
-    assert steps[0][4]["shield"].keys() - {"action_index"} == fields | {"margin", "model_error"}
+    assert steps[0][4]["shield"].keys() - {"action_index"} == fields | {"margin", "model_error", "beyond_model"}
     assert steps[1][4]["shield"]["margin"] == shield.margin(steps[0][0])
 
 
