@@ -1,12 +1,14 @@
 """The solver's accuracy and speed beside hj_reachability's, on the same grids, and the cost of a filter call.
 
-make .venv-bench/installed && .venv-bench/bin/python -m benchmarks.reachability.peer
+make .venv-bench/installed && .venv-bench/bin/python -m benchmarks.reachability.peer [CASE ...]
 
 Both may use every core, and are timed warm. Ours is the whole of `solve`, trials included. The peer integrates over a
-horizon that is just long enough, and is tried at each of its accuracies up to the first that meets the mark.
+horizon that is just long enough, and is tried at each of its accuracies up to the first that is as accurate as ours.
+On Air3D that means within a point of the reference share. CartPole has nothing to judge by, so its fastest counts.
 """
 
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -45,25 +47,25 @@ def cartpole(force: Any, v: Any, theta: Any, omega: Any, gravity: float) -> list
     return [v, push - 0.05 * turn * jnp.cos(theta) / 1.1, omega, turn]
 
 
-def stopping(states: Any, inside: Any) -> tuple[str, bool]:
+def stopping(states: Any, inside: Any) -> tuple[str, float]:
     p, v = states.T
     room = 1 - np.maximum(np.abs(p), np.abs(p + v * np.abs(v) / 2))
     share, wrong = (inside & (room >= 0)).sum() / (room >= 0).sum(), (inside & (room < -1e-6)).sum()
-    return f"{share:.2%} of the exact set, {wrong} wrongly inside", share >= 0.98 and not wrong
+    return f"{share:.2%} of the exact set, {wrong} wrongly inside", -np.inf if wrong else share
 
 
-def collision(states: Any, inside: Any) -> tuple[str, bool]:
-    return f"{1 - inside.mean():.2%} unsafe", abs(1 - inside.mean() - 0.259) <= 0.01
+def collision(states: Any, inside: Any) -> tuple[str, float]:
+    return f"{1 - inside.mean():.2%} unsafe", float(abs(1 - inside.mean() - 0.259) <= 0.01)
 
 
-PEERS = {  # The dynamics, the limit, the horizon, and how a set is judged.
+PEERS = {  # The dynamics, the limit, the horizon, and a set's verdict and mark.
     "double integrator": (Affine(lambda p, v: [v, 0], lambda p, v: [0, 1], 1), lambda p, v: 1 - abs(p), 2, stopping),
     "air3d": (hj.systems.Air3d(), lambda x, y, psi: jnp.hypot(x, y) - 5, 2.5, collision),
     "cartpole": (
         Affine(lambda x, v, a, w: cartpole(0, v, a, w, 9.8), lambda x, v, a, w: cartpole(1, 0, a, 0, 0), 10),
         lambda x, v, theta, omega: jnp.minimum(1 - abs(x) / 2.4, 1 - abs(theta) / TILT),
         2,
-        lambda states, inside: (f"{inside.mean():.1%} inside", True),  # Nothing to judge by, so its fastest counts.
+        lambda states, inside: (f"{inside.mean():.1%} inside", 0.0),
     ),
 }
 
@@ -84,7 +86,8 @@ def compare(name: str) -> None:
     periodic = 2 if name == "air3d" else None
     grid = hj.Grid.from_lattice_parameters_and_boundary_conditions(box, shield.grid.points, periodic_dims=periodic)
     states = np.asarray(grid.states, np.float64).reshape(-1, grid.ndim)
-    print(f"{name}: ours {ours:.3g} s, {judge(states, shield.margin(states) >= 0)[0]}", flush=True)
+    verdict, our_mark = judge(states, shield.margin(states) >= 0)
+    print(f"{name}: ours {ours:.3g} s, {verdict}", flush=True)
     edge = try_edge(shield, [], 50_000, 1)
     print(
         f"  a buffer of {shield.findings.buffer:.2g}; {edge.infeasible.sum()} of {len(edge.states):,} new trials failed"
@@ -100,9 +103,9 @@ def compare(name: str) -> None:
 
         solve(1e-3)
         seconds, values = timed(solve)
-        verdict, enough = judge(states, values.ravel() >= 0)
+        verdict, mark = judge(states, values.ravel() >= 0)
         print(f"  hj_reachability, {accuracy}: {seconds:.3g} s, {seconds / ours:.1f}× ours; {verdict}", flush=True)
-        if enough:
+        if mark >= our_mark:
             break
 
 
@@ -131,5 +134,5 @@ def filter_calls() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     filter_calls()
-    for each in PEERS:
+    for each in sys.argv[1:] or PEERS:
         compare(each)

@@ -54,7 +54,7 @@ class Declaration(NamedTuple):
         return {
             name: list(value) if isinstance(value, tuple) else value
             for name, value, before in zip(self._fields, self, old, strict=True)
-            if value is not before and value != before
+            if not np.array_equal(value, before)
         }
 
 
@@ -66,11 +66,11 @@ class Predictor:
         self._idle: dict[Hashable, ModelShield] = {}
 
     @classmethod
-    def without_limits(cls, system: System, dt: float) -> "Predictor":
+    def without_limits(cls, system: System, dt: float, space: Any = None, table: Array | None = None) -> "Predictor":
         """Return the predictor for steps that no wrapper of ours took."""
         most = np.full(len(system.inputs), np.inf)
-        space, idle = gym.spaces.Box(-most, most, dtype=np.float64), idle_shield(system, dt)
-        return cls(system, Binding(idle, Actuator(-most, most), dt, False, False, space, None))  # type: ignore[arg-type]
+        space, idle = gym.spaces.Box(-most, most, dtype=np.float64) if space is None else space, idle_shield(system, dt)
+        return cls(system, Binding(idle, Actuator(-most, most), dt, False, False, space, table))  # type: ignore[arg-type]
 
     @property
     def table(self) -> Array | None:
@@ -122,7 +122,7 @@ class Predictor:
     def _bound(self, steps: Steps, declared: Declaration, count: int) -> BoundShield:
         key = declared.integrator, declared.sensor_error, declared.disturbance
         if key not in self._idle:
-            self._idle[key] = idle_shield(declared._replace(angles=()).applied_to(self.system), declared.dt)
+            self._idle[key] = idle_shield(declared.applied_to(self.system), declared.dt)
         low, high = self._binding.actuator[:2]
         actuator = self._binding.actuator._replace(
             low=np.minimum(low, 0), high=np.maximum(high, 0), substeps=declared.substeps, pending=()
@@ -136,6 +136,7 @@ class Predictor:
 
 def idle_shield(system: System, dt: float) -> ModelShield:
     """Return a shield that leaves every action as it is, and only predicts its step."""
+    system = system.replace(angles=())
     if not isinstance(system, ControlAffineSystem):
         return unrestricted(system, dt)
     # This barrier can never bind. Its slope only has to meet the inputs.

@@ -13,7 +13,7 @@ import numpy as np
 from safe_shield.core.arrays import whole_turns
 from safe_shield.envs.checking.declaration import Declaration, Predictor
 from safe_shield.envs.checking.steps import Array, Steps
-from safe_shield.filters.actions import Choices
+from safe_shield.filters.actions import Choices, outside
 from safe_shield.filters.qp.kernel.records import UNEXPLAINED
 from safe_shield.model.structure import kinematic_rows
 from safe_shield.model.system import INTEGRATORS
@@ -27,6 +27,8 @@ LONGEST_DELAY = 10
 SUBSTEPS = (1, 2, 3, 4, 5, 6, 8, 10, 16, 20)
 ECHO = (-0.75, -0.25)  # The correlation of one error with the next that counts as noise, for which it is −0.5.
 FAINT_ECHO = -0.1  # This is enough once another state is noisy, whose noise then drowns it.
+BOUNDED = 2.1  # In standard deviations. Evenly spread noise reaches 1.73; what goes farther is taken for normal noise,
+TAIL = 4.5  # which a longer run would take about this far.
 MOST_RAISES, HALVINGS = 12, 5
 
 
@@ -36,9 +38,9 @@ def diagnose(predictor: Predictor, steps: Steps, declared: Declaration) -> Decla
     if len(steps.before) >= FEWEST_STEPS:
         found = _best(predictor, steps, found, [_delays(predictor, found)])
     found = with_timing(predictor, steps, found)
-    if len(steps.before) >= FEWEST_STEPS and found != declared:  # One fault may have hidden the other.
+    if len(steps.before) >= FEWEST_STEPS and found.changes_from(declared):  # One fault may have hidden the other.
         found = _best(predictor, steps, found, [_delays(predictor, found)])
-    return covering(predictor, steps, found)
+    return covering(predictor, steps, with_initial_action(predictor, steps, found))
 
 
 def _residuals(predictor: Predictor, steps: Steps, declared: Declaration) -> Array:
@@ -63,6 +65,30 @@ def _delays(predictor: Predictor, declared: Declaration) -> Iterator[Declaration
     yield declared._replace(delay=0, initial_action=None)
     for delay in range(1, LONGEST_DELAY + 1):
         yield from (declared._replace(delay=delay, initial_action=first) for first in firsts)
+
+
+def with_initial_action(predictor: Predictor, steps: Steps, declared: Declaration) -> Declaration:
+    """Declare the action that explains the steps before the first one arrives, if they need another."""
+    early, space = steps.select(steps.age < declared.delay), predictor.space
+    if not len(early.age):
+        return declared
+    seen, exact = predictor.as_declared(early, declared), declared.exact()
+    if predictor.table is not None:
+        firsts = Choices(space).actions(np.arange(len(predictor.table))).tolist()
+    else:  # The least-squares input, from the effect of a small change in each.
+        first, motion = seen.action[0], predictor.motion(seen, exact)
+        nudges = np.diag(np.where(first < space.high.ravel(), 1e-3, -1e-3) * (np.abs(steps.action).max(axis=0) + 1e-9))
+        effects = [(predictor.motion(seen._replace(action=seen.action + d), exact) - motion) / d.sum() for d in nudges]
+        columns = np.column_stack([(each / steps.motion_scale).ravel() for each in effects])
+        wanted = np.nan_to_num((seen.after - seen.before - motion) / steps.motion_scale).ravel()
+        fitted = np.clip(
+            first + np.linalg.lstsq(np.nan_to_num(columns), wanted)[0], space.low.ravel(), space.high.ravel()
+        )
+        firsts = [[float(f"{x:.{digits}g}") for x in fitted] for digits in range(1, 8)]
+        firsts = [each for each in firsts if not outside(space, np.reshape(each, (1, *space.shape)))[0]]
+    return _best(
+        predictor, early, declared, [[declared._replace(initial_action=first) for first in firsts] or [declared]]
+    )
 
 
 def with_timing(predictor: Predictor, steps: Steps, declared: Declaration) -> Declaration:
@@ -122,9 +148,14 @@ def covering(predictor: Predictor, steps: Steps, found: Declaration) -> Declarat
     if not (predictor.errors(seen, found)[1] > 0).any():
         return found
     # A residual is the difference of two readings' errors, so the bound on those is between half of it and all.
-    residual, known = _noise(_residuals(predictor, steps, found), seen), np.array(found.sensor_error)
+    (residual, deviation), known = _noise(_residuals(predictor, steps, found), seen), np.array(found.sensor_error)
     ample = found._replace(sensor_error=tuple(np.where(residual / 2 > AS_GOOD * known, residual, known).tolist()))
-    return _lowered(predictor, seen, with_disturbance(predictor, steps, ample), "sensor_error", found.sensor_error)
+    least = _lowered(predictor, seen, with_disturbance(predictor, steps, ample), "sensor_error", found.sensor_error)
+    bounds = np.array(least.sensor_error)
+    for i in np.flatnonzero(bounds > known):
+        reach = TAIL if bounds[i] > MARGIN * BOUNDED * deviation[i] else BOUNDED
+        bounds[i] = max(bounds[i], rounded_up(reach * deviation[i]))
+    return least._replace(sensor_error=tuple(bounds.tolist()))
 
 
 def _lowered(predictor: Predictor, seen: Steps, ample: Declaration, key: str, least: Sequence[float]) -> Declaration:
@@ -146,9 +177,9 @@ def _lowered(predictor: Predictor, seen: Steps, ample: Declaration, key: str, le
 
 
 def _noise(residuals: Array, steps: Steps) -> Array:
-    """Return each state's largest residual if its residuals are noise in the readings, and otherwise 0."""
+    """Return each state's largest residual, and its readings' deviation, if the residuals are noise; else zeros."""
     if len(residuals) < 3 * FEWEST_STEPS or not np.isfinite(residuals).all():
-        return np.zeros(residuals.shape[1])
+        return np.zeros((2, residuals.shape[1]))
     # What a wrong gain or an episode's own constant force explains is no noise.
     episode = np.cumsum(steps.age == 0) - (steps.age[0] == 0)
     lengths, rest = np.bincount(episode), np.column_stack([residuals, steps.action])
@@ -157,13 +188,14 @@ def _noise(residuals: Array, steps: Steps) -> Array:
     rest, inputs = np.split(rest, [residuals.shape[1]], axis=1)
     rest = rest - inputs @ np.linalg.lstsq(inputs, rest)[0]
     if (follows := steps.age[2:] >= 2).sum() < FEWEST_STEPS:
-        return np.zeros(residuals.shape[1])
+        return np.zeros((2, residuals.shape[1]))
     now = rest[2:][follows]
     same, last, earlier = ((now * each[follows]).mean(axis=0) for each in (rest[2:], rest[1:-1], rest[:-2]))
     echo = (last - earlier) / (same - earlier)  # What lasts for longer than a step is in all three.
     noticed = np.sqrt(same) > UNEXPLAINED * np.abs(steps.after).max(axis=0)
     noisy = (ECHO[0] < echo) & (echo < FAINT_ECHO) & noticed
-    return np.where(noisy & (echo[noisy] < ECHO[1]).any(), np.abs(rest).max(axis=0), 0.0)
+    sizes = np.array([np.abs(rest).max(axis=0), np.sqrt(np.abs(earlier - last))])
+    return np.where(noisy & (echo[noisy] < ECHO[1]).any(), sizes, 0.0)
 
 
 def with_disturbance(predictor: Predictor, steps: Steps, declared: Declaration) -> Declaration:

@@ -48,7 +48,9 @@ def check_model(subject: Subject, steps: Steps, seed: int) -> ModelCheck:
         return ModelCheck(largest, int(beyond.sum()), [np.inf] * len(largest), {}, [finding])
     if not beyond.any():
         least = with_disturbance(predictor, steps, declared._replace(disturbance=declared.exact().disturbance))
-        return ModelCheck(largest, 0, list(least.disturbance), {}, [])
+        # Under noise the least bound is only searched for, and the declared one is known to do.
+        enough = np.minimum(least.disturbance, declared.disturbance if any(declared.sensor_error) else np.inf)
+        return ModelCheck(largest, 0, enough.tolist(), {}, [])
 
     row, i = np.unravel_index((excess / seen.motion_scale).argmax(), excess.shape)
     problem = (
@@ -94,7 +96,7 @@ def _repair(
     for _ in range(RERUNS):
         again = explore(repaired, count, seed).steps
         raised = covering(predictor, again, found)
-        if raised == found:
+        if not raised.changes_from(found):
             return repaired, bool(np.isfinite(again.after).all())
         found, repaired = raised, subject.redeclared(raised)
     return repaired, False
@@ -117,6 +119,9 @@ def _advice(suggestion: dict[str, Any], dt: float) -> str:
             f"Set delay = {suggestion['delay']}{first} in the wrapper: "
             f"the environment applies each action {counted(suggestion['delay'], 'step')} late."
         )
+    elif "initial_action" in suggestion:
+        first = suggestion["initial_action"]
+        sentences.append(f"Set initial_action = {first} in the wrapper: that acts until the first action arrives.")
     if "integrator" in suggestion:
         sentences.append(f'Set integrator = "{suggestion["integrator"]}" in the system: that is how the steps look.')
     if "substeps" in suggestion:

@@ -11,7 +11,8 @@ import numpy as np
 from safe_shield.core.arrays import require_positive, require_whole
 from safe_shield.core.names import counted, listed
 from safe_shield.envs.checking.api import MOST
-from safe_shield.envs.checking.diagnosis import SUBSTEPS
+from safe_shield.envs.checking.declaration import Declaration, Predictor
+from safe_shield.envs.checking.diagnosis import SUBSTEPS, with_initial_action
 from safe_shield.envs.checking.report import Finding
 from safe_shield.envs.checking.steps import Steps
 from safe_shield.envs.fitting import recordings
@@ -19,7 +20,7 @@ from safe_shield.envs.fitting.bounds import NO_MODEL, Found, bounded
 from safe_shield.envs.fitting.clipping import unclipped
 from safe_shield.envs.fitting.result import Fit
 from safe_shield.errors import InputError, ShieldWarning
-from safe_shield.filters.actions import table_for
+from safe_shield.filters.actions import Choices, table_for
 from safe_shield.filters.qp.binding import Timing
 from safe_shield.model import ControlAffineSystem, System
 from safe_shield.model.formulas.expressions import Expression
@@ -68,7 +69,7 @@ def fit(
         terms: Without a system: terms to try beside the usual ones, such as "tanh(5*v)".
         region: Expressions that are ≥ 0 at the states that matter. Steps from elsewhere are left out.
         state_fn: As for `ShieldWrapper`.
-        dt: As for `ShieldWrapper`. Where nothing gives it, time is counted in steps.
+        dt: As for `ShieldWrapper`. For an environment that has none, time is counted in steps.
         actions: As for `ShieldWrapper`.
         delay: As for `ShieldWrapper`. By default, one of up to five steps is looked for.
         substeps: As for `ShieldWrapper`, and looked for likewise. It needs a `system`.
@@ -81,7 +82,21 @@ def fit(
     """
     _require_sense(system, states, inputs, unknown, terms, substeps)
     Timing(0 if delay is None else delay, 1 if substeps is None else substeps).checked()
-    names = (system.states, system.inputs) if system else [None if x is None else as_list(x) for x in (states, inputs)]
+    names: Any = (
+        (system.states, system.inputs) if system else [None if x is None else as_list(x) for x in (states, inputs)]
+    )
+    if isinstance(data, ShieldWrapper):
+        own = data._options
+        states, inputs = (
+            given or getattr(data.shield, key, None) for given, key in zip(names, ("states", "inputs"), strict=True)
+        )
+        names, dt = (states, inputs), own.dt if dt is None else dt
+        state_fn, actions = (
+            state_fn or own.state_fn,
+            getattr(data.shield, "actions", None) if actions is None else actions,
+        )
+        actions, delay = own.actions if actions is None else actions, (own.delay or None) if delay is None else delay
+        substeps = own.substeps if substeps is None and system and own.substeps > 1 else substeps
     if isinstance(data, gym.Env):
         count, seed = require_whole(steps, "steps", FEWEST_STEPS, MOST), require_whole(seed, "seed", 0)
         recording = _played(data, system, *names, state_fn, actions, count, seed)  # type: ignore[call-arg]
@@ -91,6 +106,10 @@ def fit(
         recording = recordings.read(data, *names)
     notes = []
     if (dt := recording.dt if dt is None else dt) is None:
+        if not isinstance(data, gym.Env):
+            raise InputError(
+                "dt: the steps have no column `time` that gives it. Pass it; with 1, time is counted in steps."
+            )
         dt, notes = 1.0, ["nothing gives dt, so time is counted in steps."]
     dt = require_positive(dt, "dt")
     blank = _blank(recording.states, recording.inputs).replace(angles=_angles(recording, system))
@@ -126,6 +145,8 @@ def fit(
         found = found._replace(system=limited if isinstance(data, gym.Env) or system is None else found.system)
         known = usable & (seen.age >= found.delay)
         result = bounded(found, system, seen.delayed(found.delay), known, held_out, dt, [*notes, *clipping])
+        if isinstance(data, gym.Env):
+            result.options.update(_for_the_wrapper(result, seen, data.action_space, actions))
     for finding in result.findings:
         warnings.warn(f"fit: {finding.problem} {finding.fix}", ShieldWarning, stacklevel=2)
     return result
@@ -156,15 +177,25 @@ def _played(
     count: int,
     seed: int,
 ) -> recordings.Recording:
-    own = env._options if isinstance(env, ShieldWrapper) else None
-    if own is not None:
-        states, inputs = states or getattr(env.shield, "states", None), inputs or getattr(env.shield, "inputs", None)  # type: ignore[attr-defined]
-        state_fn, actions = state_fn or own.state_fn, own.actions if actions is None else actions
     if not (states and inputs):
         raise InputError('name the states and the inputs, as in states=["x", "v"], inputs=["u"]; or give a system.')
     blank = system or _blank(states, inputs)
-    recording = recordings.play(env, blank, state_fn, table_for(blank, env.action_space, actions), count, seed)
-    return recording._replace(dt=own.dt) if own is not None and own.dt else recording
+    return recordings.play(env, blank, state_fn, table_for(blank, env.action_space, actions), count, seed)
+
+
+def _for_the_wrapper(result: Fit, steps: Steps, space: Any, actions: Any) -> dict[str, Any]:
+    """Return the table of discrete actions if there is one, and the action that acts before the first arrives."""
+    table, options = table_for(result.system, space, actions), {}
+    if table is not None:
+        options["actions"] = table.tolist()
+    if result.options.get("delay") and result.ok:
+        timing = {key: result.options[key] for key in ("delay", "substeps") if key in result.options}
+        first = None if table is None else Choices(space).actions([np.abs(table).sum(axis=1).argmin()])[0].tolist()
+        declared = Declaration.of(result.system, result.options["dt"], initial_action=first, **timing)
+        predictor = Predictor.without_limits(result.system, declared.dt, space, table)
+        if (first := with_initial_action(predictor, steps, declared).initial_action) is not None:
+            options["initial_action"] = first
+    return options
 
 
 def _angles(recording: recordings.Recording, system: System | None) -> list[str]:
@@ -189,17 +220,18 @@ def _clearly_best(options: Sequence[Any], attempt: Callable[[Any], Candidate]) -
 
 
 def _from_names(blank: System, offered: Any, training: Callable[[int], Steps], dt: float, delays: list[int]) -> Found:
-    from safe_shield.envs.fitting import terms  # It loads scipy.
+    from safe_shield.envs.fitting import terms  # These load scipy.
+    from safe_shield.envs.fitting.selection import ROUGH
 
     library = terms.Library(blank, offered, training(delays[0]))
     delay, plain = _clearly_best(delays, lambda late: terms.formulas_under("euler", library, training(late), dt))
     steps = training(delay)
     others = [terms.formulas_under(name, library, steps, dt) for name in INTEGRATORS if name != "euler"]
     best = min([plain, *others], key=lambda formulas: round(formulas.score, 6))
-    dynamics = [terms.written(row, library) for row in best.rows]
+    dynamics = [terms.written(row, library, best.exact) for row in best.rows]
     findings, notes = terms.undetermined(library, steps), terms.lookalikes(best, library)
     for name, row in zip(blank.states, best.rows, strict=True):
-        kind, causes = terms.what_is_missing(row, library, steps) if row.choice.error > 10 * row.floor else ("", [])
+        kind, causes = terms.what_is_missing(row, library, steps) if row.choice.error > ROUGH * row.floor else ("", [])
         if kind == "inputs":
             problem = f"no affine model fits: the rate of {name} bends with {listed(causes)}."
             fix = f"{NO_MODEL}; or write the formulas as a System, for ReachabilityShield."

@@ -8,7 +8,8 @@ from safe_shield.envs.checking.steps import Array, Steps
 
 Mask = NDArray[np.bool_]
 CLIPPED = 3  # A state that ends this many steps at its very extreme is clipped there, unless it has few values.
-GROSS = 6  # An error is out of the ordinary at this many times the usual ones' upper quartile.
+GROSS = 6  # An error is out of the ordinary at this many times the usual ones' upper quartile,
+LEAST = 0.03  # and this share of a state's motion more.
 WIDEST = 0.25  # The share of a state's range, at each end, in which such errors are put down to clipping.
 _ADVICE = "The model knows nothing of that: keep the state away from it."
 
@@ -28,14 +29,16 @@ def unclipped(steps: Steps, names: tuple[str, ...], usable: Mask) -> tuple[Mask,
 
 def away_from_walls(steps: Steps, names: tuple[str, ...], usable: Mask, errors: Array) -> tuple[Mask, list[str]]:
     """Do the same for a wall that noise or frame skip hides: all gross `errors` lie at the ends of a state's range."""
-    usual = np.quantile(errors[usable], 0.75, axis=0) + 1e-4 * steps.select(usable).motion_scale
-    gross = usable & (errors > GROSS * usual).any(axis=1)
+    usual = np.quantile(errors[usable], 0.75, axis=0)
+    gross = usable & (errors > GROSS * usual + LEAST * steps.select(usable).motion_scale).any(axis=1)
     options = []
-    for name, before, after in zip(names, steps.before.T, steps.after.T, strict=True) if gross.any() else ():
+    for name, before, after, blur in (
+        zip(names, steps.before.T, steps.after.T, usual, strict=True) if gross.any() else ()
+    ):
         low, high = np.minimum(before, after), np.maximum(before, after)
         least, most = low[usable].min(), high[usable].max()
         above, below = most - high, low - least
-        depth = float(np.minimum(above, below)[gross].max())
+        depth = float(np.minimum(above, below)[gross].max()) + 2 * blur
         if depth <= WIDEST * (most - least):
             tops = gross & (above <= below)
             rows = usable & (((above <= depth) & tops.any()) | ((below <= depth) & (gross & ~tops).any()))

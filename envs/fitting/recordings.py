@@ -1,7 +1,5 @@
 """Get steps to fit to: by playing an environment, or from a table of recorded ones."""
 
-import csv
-import io
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,9 +9,10 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.core.arrays import as_floats
-from safe_shield.core.names import listed, quoted, suggestion
+from safe_shield.core.names import folded, listed, quoted
 from safe_shield.envs.checking.rollouts import FEWEST_EPISODES, HOLDS
 from safe_shield.envs.checking.steps import Array, Steps
+from safe_shield.envs.fitting.columns import read_columns, seconds
 from safe_shield.errors import InputError
 from safe_shield.filters.actions import Choices, limits, random_action
 from safe_shield.filters.protocol import Plant
@@ -70,7 +69,7 @@ def read(data: Any, states: Sequence[str] | None, inputs: Sequence[str] | None) 
     """Return the steps in a CSV file, a table of columns, or the three arrays (states, actions, next states)."""
     if isinstance(data, str | os.PathLike):
         try:
-            return _from_columns(_read_csv(Path(data).expanduser()), states, inputs)
+            return _from_columns(read_columns(Path(data).expanduser()), states, inputs)
         except InputError as error:
             raise InputError(f"{os.fspath(data)}: {error}") from None
     if hasattr(data, "keys"):
@@ -103,28 +102,11 @@ def _recording(
     return Recording(steps, tuple(states), tuple(inputs), dt, steps.action.min(axis=0), steps.action.max(axis=0))
 
 
-def _read_csv(path: Path) -> dict[str, Any]:
-    try:
-        data = path.read_bytes()
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-        delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
-        header, *rows = filter(any, csv.reader(io.StringIO(text, newline=None), delimiter=delimiter))
-        cells = dict(zip(map(str.strip, header), zip(*rows, strict=True), strict=True))
-    except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}.") from None
-    except (ValueError, csv.Error):
-        raise InputError("it is not a CSV file with a header, and as many cells in each row.") from None
-    if len(cells) < len(header):
-        raise InputError("two of its columns have the same name. Rename one.")
-    # With another delimiter, a comma is a decimal one.
-    return {name: [cell.replace(",", ".").strip() or "nan" for cell in column] for name, column in cells.items()}
-
-
 def _from_columns(columns: Mapping[str, Any], states: Sequence[str] | None, inputs: Sequence[str] | None) -> Recording:
     def numbers(*names: str) -> Array:
         for name in names:
             if name not in columns:
-                raise InputError(f"it has no column {quoted(name)}.{suggestion(name, columns)} {_FORMS}")
+                raise InputError(f"it has no column {quoted(name)}, only {listed(list(columns))}. {_FORMS}")
         try:
             return np.column_stack([np.asarray(columns[name], np.float64).ravel() for name in names])
         except (TypeError, ValueError) as error:
@@ -135,7 +117,10 @@ def _from_columns(columns: Mapping[str, Any], states: Sequence[str] | None, inpu
 
     if "format_version" in columns and (newest := numbers("format_version").max(initial=0)) > TRACE_VERSION:
         raise InputError(f"this release reads trace format {TRACE_VERSION}, not {newest:g}. Upgrade safe-shield.")
-    dt, alike = _timing(numbers("time")[:, 0]) if "time" in columns else (None, True)
+    others = {
+        folded(name): column for name, column in columns.items() if name not in (*(states or ()), *(inputs or ()))
+    }
+    dt, alike = _timing(seconds(others.get("time", ())))
     if group("state."):
         state_keys, input_keys = _chosen(group("state."), states), _chosen(group("action."), inputs)
         before, after = (numbers(*(f"{side}.{key}" for key in state_keys)) for side in ("state", "next_state"))
@@ -145,7 +130,7 @@ def _from_columns(columns: Mapping[str, Any], states: Sequence[str] | None, inpu
     if not (states and inputs):
         raise InputError(f"say which of its columns are the states and the inputs. They are {listed(list(columns))}.")
     values, action = np.split(numbers(*states, *inputs), [len(states)], axis=1)
-    episode = np.asarray(columns.get("episode", np.zeros(len(values))))
+    episode = np.asarray(others.get("episode", np.zeros(len(values))))
     rows = np.flatnonzero((episode[1:] == episode[:-1]) & alike)
     return _recording(values[rows], action[rows], values[rows + 1], states, inputs, dt)
 

@@ -15,7 +15,7 @@ class Fit:
         system: The model, with its integrator, its input limits and the bounds on its error.
         dynamics: Its rates as text.
         parameters: The estimates of those that were unknown.
-        options: What the wrapper must be told: `dt`, and any `delay` or `substeps`.
+        options: What the wrapper must be told: `dt`, and any `delay`, `initial_action`, `substeps` or `actions`.
         findings: Why the model should not be trusted: of the kind "data" if the steps leave part of it open, and
             "model" if none fits.
         notes: What was left out, or could be better.

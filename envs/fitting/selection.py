@@ -11,6 +11,7 @@ from safe_shield.envs.checking.steps import Array
 PRICE = 0.12  # A term of cost 1 must lower the logarithm of the error by this much.
 MOST_TERMS = 10
 DEPENDENT = 1e-7  # A column of which less than this share is new adds only rounding.
+ROUGH = 10  # Times the floor. In an inexact fit, terms that gain less follow these very steps, and fail beyond them.
 ALIKE = 0.99
 OUTLIER = 8.0  # In robust deviations. Such steps do not steer the choice; they still count in the disturbance.
 MOST_TRIMMED, REFITS = 0.25, 5
@@ -89,7 +90,7 @@ def _each_without_one(columns: list[int]) -> list[list[int]]:
 
 
 def select(columns: Array, target: Array, costs: Array, floor: float) -> tuple[Selector, Choice]:
-    """Choose columns, and once more without the steps that are far off, such as those with a contact."""
+    """Choose columns. If none fit exactly, choose again less finely, and without the steps that are far off."""
     selector = Selector(columns, target, costs, floor)
     choice = selector.best()
     if choice.error <= floor or not choice.columns:
@@ -100,7 +101,8 @@ def select(columns: Array, target: Array, costs: Array, floor: float) -> tuple[S
         near = errors <= np.quantile(errors, 1 - MOST_TRIMMED)
         errors = np.abs(target - chosen @ scipy.linalg.lstsq(chosen[near], target[near])[0])
     usual = errors <= max(OUTLIER * 1.48 * np.median(errors), np.quantile(errors, 1 - MOST_TRIMMED), floor)
-    if usual.all():
-        return selector, choice
     selector = Selector(columns[usual], target[usual], costs, floor)
+    if (choice := selector.best()).error <= floor:
+        return selector, choice
+    selector = Selector(columns[usual], target[usual], costs, ROUGH * floor)
     return selector, selector.best()

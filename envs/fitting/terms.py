@@ -11,7 +11,7 @@ import sympy
 from safe_shield.core.names import listed
 from safe_shield.envs.checking.report import Finding
 from safe_shield.envs.checking.steps import Array, Steps
-from safe_shield.envs.fitting.selection import PRICE, Choice, Selector, select
+from safe_shield.envs.fitting.selection import PRICE, ROUGH, Choice, Selector, select
 from safe_shield.errors import InputError
 from safe_shield.model import System
 from safe_shield.model.codegen.compiled import Evaluator
@@ -131,13 +131,13 @@ def formulas_under(integrator: str, library: Library, steps: Steps, dt: float) -
     return Formulas(integrator, rows)
 
 
-def written(row: Row, library: Library) -> str:
+def written(row: Row, library: Library, exact: bool) -> str:
     """Return a rate as text, with no more digits in each coefficient than the data bear out."""
     (columns, coefficients, error, _), parts = row.choice, []
-    coefficients, allowed = coefficients.copy(), max(1.01 * error, row.floor)
-    for place, exact in enumerate(coefficients.tolist()):
+    coefficients, allowed = coefficients.copy(), max(1.01 * error, row.floor * (1 if exact else ROUGH))
+    for place, value in enumerate(coefficients.tolist()):
         for digits in range(1, 17):
-            coefficients[place] = float(f"{exact:.{digits}g}")
+            coefficients[place] = float(f"{value:.{digits}g}")
             if row.selector.error_of(columns, coefficients) <= allowed:
                 break
     for column, coefficient in sorted(zip(columns, coefficients.tolist(), strict=True), key=lambda each: each[0]):

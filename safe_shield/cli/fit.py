@@ -38,7 +38,9 @@ def command(
     barrier: Annotated[Names, typer.Option(metavar="FORMULA", help=_BARRIER_HELP)] = None,
     data: Annotated[Path | None, typer.Option(help="Recorded steps, in place of playing the environment.")] = None,
     dt: Annotated[float | None, typer.Option(help="The step, if nothing else gives it.")] = None,
-    steps: Annotated[int, typer.Option(help="How many steps the environment takes.")] = 6000,
+    steps: Annotated[
+        int | None, typer.Option(help="How many steps the environment takes. The default is 6000.")
+    ] = None,
     out: Annotated[Path, typer.Option(help="The config to write.")] = Path("model.toml"),
     seed: SeedOption = 0,
     as_json: JsonOption = False,
@@ -55,9 +57,11 @@ def command(
     elif data is not None:
         raise InputError("--data: SOURCE holds recorded steps already. Give one of the two.")
     tables = config.arguments() if config else {}
-    if read:
-        if config is None or data is not None:
-            raise InputError("--read: recorded steps hold the states already. Leave it out.")
+    if (config is None or data is not None) and (read or steps is not None):
+        raise InputError(
+            f"{'--read' if read else '--steps'}: it is for an environment, not for recorded steps. Leave it out."
+        )
+    if read and config:
         config = _changed(config, tables := tables | {"env": tables.get("env", {}) | {"state": read}})
     names = {"states": _split(states), "inputs": _split(inputs)}
     system = config.build_any_system() if config and config.system and not (states or inputs or term) else None
@@ -72,7 +76,7 @@ def command(
         recorded: Any = source if config is None else data
         if config is not None and data is None:
             recorded = stack.enter_context(make_bare(config))
-            options |= {"actions": wrapper.get("actions"), "steps": steps, "seed": seed}
+            options |= {"actions": wrapper.get("actions"), "seed": seed} | ({} if steps is None else {"steps": steps})
             if "state" in table and (named := system.states if system else names["states"]):
                 options["state_fn"] = ObservedState(config, recorded.observation_space, tuple(named))
         result = fit(recorded, system, **options)

@@ -45,7 +45,12 @@ class Ledger:
     A mask that it has been given must not be changed afterwards.
 
     A bound filter that can do this faster names a subclass as its `ledger_type`.
+
+    Attributes:
+        remembers: Whether the filter builds on the steps that it has seen, so that an episode ends if it misses one.
     """
+
+    remembers = True
 
     def __init__(self, bound: BoundFilter, plant: Plant, on_infeasible: str) -> None:
         limits(plant.action_space)

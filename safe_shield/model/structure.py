@@ -38,13 +38,27 @@ def steerable_states(system: System) -> NDArray[np.bool_]:
 def periodic_states(system: System) -> NDArray[np.bool_]:
     """Return which states are declared angles, or enter the dynamics only through sines and cosines of themselves."""
     rates = system.dynamics.rates if system.is_symbolic else []
-    waves = {wave for rate in rates for wave in rate.atoms(sympy.sin, sympy.cos, sympy.tan)}
-    blind = {symbol for wave in waves for symbol in wave.free_symbols}
-    for wave in waves:
-        terms = [term.as_coeff_Mul() for term in sympy.Add.make_args(wave.args[0])]
-        blind -= {x for factor, rest in terms for x in rest.free_symbols if not (factor.is_Integer and rest == x)}
-    blind -= {symbol for rate in rates if blind for symbol in _outside(rate, waves)}
+    waved = {symbol for wave in _waves(rates) for symbol in wave.free_symbols}
+    blind = waved - _seen_in_full(rates) if waved else waved
     return np.array([state.name in system.angles or state in blind for state in system.state_symbols])
+
+
+def cut_angles(system: System, barriers: Sequence[sympy.Expr]) -> NDArray[np.bool_]:
+    """Return which states are angles whose turns the barriers or the dynamics tell apart."""
+    seen = _seen_in_full([*barriers, *system.dynamics.rates]) if system.angles else set()
+    return np.array([state.name in system.angles and state in seen for state in system.state_symbols])
+
+
+def _waves(expressions: Sequence[sympy.Expr]) -> set[sympy.Expr]:
+    return {wave for each in expressions for wave in each.atoms(sympy.sin, sympy.cos, sympy.tan)}
+
+
+def _seen_in_full(expressions: Sequence[sympy.Expr]) -> set[sympy.Symbol]:
+    """Return the symbols that may change the expressions by moving a whole turn."""
+    waves = _waves(expressions)
+    terms = [term.as_coeff_Mul() for wave in waves for term in sympy.Add.make_args(wave.args[0])]
+    scaled = {x for factor, rest in terms for x in rest.free_symbols if not (factor.is_Integer and rest == x)}
+    return scaled | {symbol for each in expressions for symbol in _outside(each, waves)}
 
 
 def _outside(expression: sympy.Expr, parts: set[sympy.Expr]) -> set[sympy.Symbol]:

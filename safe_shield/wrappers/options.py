@@ -50,7 +50,7 @@ class Options:
     def declared(self) -> Declared:
         """What may lie inside the shield, since these options account for it."""
         timing = Timing(self.delay, self.substeps, self.initial_action).checked()
-        return Declared(timing.delay > 0, timing.substeps > 1 and self.dt is not None)
+        return Declared(timing.delay, timing.substeps, self.dt)
 
 
 def filter_options(shield: SafetyFilter, **options: Any) -> dict[str, Any]:

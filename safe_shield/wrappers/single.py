@@ -134,19 +134,26 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
         return self._masks(state[None])[0]
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        """Filter `action`, and step the environment with the result. After an error, it has not been stepped."""
+        """Filter `action`, and step the environment with the result.
+
+        After an error of the shield's, the environment has not been stepped. After one of its own or of `state_fn`, a
+        shield that builds on earlier steps, as under a delay, needs a reset.
+        """
         if (episode := self._episode) is None:
-            raise gym.error.ResetNeeded("Call reset before step.")
+            raise gym.error.ResetNeeded("Call reset before step, and after a step that failed midway.")
         site, ledger = episode.site, episode.ledger
         if site.watch.changed():
             self._follow_changes(site.watch)
         executed = ledger.filter_one(site.reader.now(), action)
-        try:  # `checked_step`, without the cost of its call.
+        try:
             site.last = observation, reward, terminated, truncated, info = site.env.step(executed)
-        except (ValueError, gym.error.Error) as error:
-            explain_step_error(error)
+            state = site.reader.after(observation)
+        except BaseException as error:
+            self._episode = None if ledger.remembers else episode
+            if isinstance(error, ValueError | gym.error.Error):  # `checked_step`, without the cost of its call.
+                explain_step_error(error)
             raise
-        report = ledger.observe_one(site.reader.after(observation))
+        report = ledger.observe_one(state)
 
         unsafe = report["violation"]
         if "cost" in info:

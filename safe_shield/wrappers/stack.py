@@ -1,5 +1,6 @@
 """The stack of wrappers inside a shield, and those that do not belong there."""
 
+import numbers
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,10 +12,11 @@ _CHANGES_ACTION = "changes the action after the shield has checked it"
 
 
 class Declared(NamedTuple):
-    """Whether the shield has been told that actions arrive late, and that a step has several of the environment's."""
+    """The options of these names. They may account for a wrapper that would otherwise not belong inside."""
 
-    delay: bool
-    repeats: bool
+    delay: int
+    substeps: int
+    dt: float | None
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -31,7 +33,16 @@ def _is_a(layer: Any, *names: str) -> bool:
 
 def _may_delay(layer: Any, declared: Declared) -> bool:
     """Return whether an action wrapper may be what makes the declared delay. None of Gymnasium's own does that."""
-    return declared.delay and not type(layer).__module__.startswith("gymnasium.")
+    return declared.delay > 0 and not type(layer).__module__.startswith("gymnasium.")
+
+
+def _is_declared(repeater: Any, declared: Declared) -> bool:
+    """Return whether `dt` and `substeps` cover all the repeats of a wrapper, as far as its own number can be read."""
+    own, frame = vars(repeater), getattr(repeater.unwrapped, "dt", None)
+    repeats = own.get("num_repeats") or own.get("_skip") or declared.substeps
+    if not isinstance(declared.dt, numbers.Real) or declared.substeps == 1 or declared.substeps % repeats:
+        return False
+    return not isinstance(frame, numbers.Real) or float(declared.dt) >= 0.999 * repeats * float(frame)
 
 
 def _refuse_second_shield(env: Any) -> None:
@@ -54,7 +65,9 @@ def refuse_misplaced_wrappers(env: gym.Env[Any, Any], declared: Declared, shield
             reason, otherwise = _CHANGES_ACTION, " If it only makes actions arrive late, declare that as `delay`."
         elif isinstance(layer, gym.wrappers.Autoreset):
             reason = "resets the environment behind the shield's back"
-        elif _is_a(layer, "MaxAndSkipObservation", "RepeatAction", "MaxAndSkipEnv") and not declared.repeats:
+        elif _is_a(layer, "MaxAndSkipObservation", "RepeatAction", "MaxAndSkipEnv") and not _is_declared(
+            layer, declared
+        ):
             reason = "holds the action for longer than the shield has checked it"
             otherwise = " Or declare it: give the whole step as `dt`, and the number of repeats as `substeps`."
         else:

@@ -88,6 +88,17 @@ def test_a_shielded_environment_is_driven_under_its_shield():
     assert result.dynamics == ["omega", "3*torque + 15*sin(theta)"] and max(result.high[0], -result.low[0]) <= 0.35
 
 
+def test_the_options_hold_all_that_the_wrapper_needs():
+    plant = Late(gym.make("Pendulum-v1"), 7, first=np.array([0.1], np.float32))
+    env = ShieldWrapper(plant, Shield.from_config("pendulum"), delay=7, initial_action=0.1, safe_reset=True)
+    assert fit(env, rough(m=1.2), unknown="m", steps=600).options == {"dt": 0.05, "delay": 7, "initial_action": [0.1]}
+    table = [[-1], [0], [1]]
+    result = fit(
+        Late(gym.make("MountainCar-v0"), 1, first=2), states=["x", "v"], inputs=["u"], actions=table, steps=900
+    )
+    assert result.options == {"dt": 1, "delay": 1, "actions": table, "initial_action": 2}
+
+
 @pytest.mark.parametrize("guess", [0.7, 1.3])
 def test_a_mass_that_is_far_off_is_found(guess):
     result = fit(gym.make("Pendulum-v1"), rough(m=guess), unknown="m", steps=900)
@@ -174,6 +185,30 @@ def test_a_log_with_a_row_an_instant_is_data(delimiter, encoding, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("head", "row", "tail"),
+    [
+        ("# time,x,u", "{t},{x},{u}", ""),
+        ("Tank 3,,\nsep=,\n\nTime,x,u,", "{t},{x},{u},", "   \n99.5,0."),
+        ("logger,v2\ntime,x,u", "2026-01-01T00:{minute:02}:{second:04.1f},{x},{u}", ""),
+    ],
+)
+def test_a_log_is_read_as_loggers_write_it(head, row, tail, tmp_path):
+    rng, lines, x = np.random.default_rng(0), [head], 1.0
+    for step in range(200):
+        lines.append(row.format(t=step / 2, minute=step // 120, second=step / 2 % 60, x=x, u=(u := rng.random())))
+        x += (0.3 * u - 0.2 * x) / 2
+    (tmp_path / "log.csv").write_text("\n".join([*lines, tail]))
+    result = fit(tmp_path / "log.csv", states="x", inputs="u")
+    assert (result.dynamics, result.options) == (["-0.2*x + 0.3*u"], {"dt": 0.5})
+
+
+def test_recorded_steps_need_their_dt():
+    data, names = jumps(lambda x, u: u - x)
+    with pytest.raises(InputError, match="dt: the steps have no column `time`"):
+        fit(data, **names | {"dt": None})
+
+
+@pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({}, "name the states and the inputs"),
@@ -199,7 +234,8 @@ def test_bad_arguments_are_refused(arguments, message):
     ("text", "message"),
     [
         ("", "not a CSV file"),
-        ("x,u\n1,2\n3\n", "not a CSV file"),
+        ("x,u\n1,2\n3\n4,5\n6,7\n", "line 3 has 1 cells"),
+        ("1,2\n3,4\n", "row of names"),
         ("x,v\n1,2\n", "no column 'u'"),
         ("x,u\n1,a\n2,3\n", "must be numbers"),
         ("x,u,x\n1,2,3\n", "same name"),
@@ -210,7 +246,7 @@ def test_bad_arguments_are_refused(arguments, message):
 def test_a_bad_file_is_refused(text, message, tmp_path):
     (tmp_path / "log.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        fit(tmp_path / "log.csv", states=["x"], inputs=["u"])
+        fit(tmp_path / "log.csv", states=["x"], inputs=["u"], dt=1)
 
 
 def test_the_command_writes_a_config_that_runs_and_overwrites_nothing(cli, tmp_path):

@@ -83,10 +83,20 @@ def test_an_angle_s_turn_lies_around_its_goal():
 
 
 def test_barriers_that_cut_an_angle_are_refused():
-    with pytest.raises(InputError, match="same angle"):
-        Shield(pendulum(angles=["theta"]), ["theta <= 1"])
+    for barrier in ("theta <= 1", "abs(theta) >= 3", "(theta - 2.8)^2 >= 0.2^2"):
+        with pytest.raises(InputError, match="same angle"):
+            Shield(pendulum(angles=["theta"]), [barrier])
     with pytest.raises(InputError, match="angles: unknown name 'phi'"):
         pendulum(angles=["phi"])
+
+
+def test_no_step_across_a_cut_that_the_probes_miss_is_called_safe():
+    system = ControlAffineSystem(["theta", "far"], ["u"], ["u", 0], angles=["theta"], input_low=-5, input_high=5)
+    shield = Shield(system, ["(theta - 2.8)^2 >= 0.2^2", "far + theta >= 1000"], alpha="1000*b")
+    result = shield.filter([-3.05, 2000], [-5.0], 0.1)  # It would end at 2.73.
+    assert result.action[0] > -0.92 or not result.safe
+    smooth = Shield(system, ["cos(theta - 1) <= 0.9"], alpha="1000*b").filter([-3.05, 0], [-5.0], 0.1)
+    assert smooth.safe and not smooth.intervened
 
 
 def test_a_grid_wraps_around_an_angle():
@@ -183,6 +193,12 @@ def test_the_check_untangles_several_faults_at_once():
     suggestion = check(env, Shield(pendulum(), [ELLIPSE]), **options).suggestion
     assert (suggestion["delay"], suggestion["substeps"]) == (1, 2)
     assert all(0.001 <= bound < 0.002 for bound in suggestion["sensor_error"]), suggestion
+
+
+def test_the_check_finds_what_acts_before_the_first_action():
+    env = Late(gym.make("Pendulum-v1"), 2, first=np.array([0.7], np.float32))
+    report = check(env, Shield(pendulum(), [ELLIPSE]), safe_reset=True, delay=2, steps=300, samples=20)
+    assert report.suggestion == {"initial_action": [0.7]} and "initial_action = [0.7]" in report.findings[0].fix
 
 
 def test_the_check_takes_declared_faults_from_the_wrapper():

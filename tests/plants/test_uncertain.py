@@ -277,3 +277,35 @@ def test_a_sensor_beyond_its_declared_error_is_noticed():
     env.reset(options={"state": [0.0]})
     with pytest.warns(ShieldWarning, match="x ended"):
         assert sum(env.step([0.1])[4]["shield"]["beyond_model"] for _ in range(20)) > 5
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize(("declared", "lost"), [({}, False), ({"sensor_error": 0.01}, True)])
+def test_a_step_that_fails_midway_ends_the_episode_of_a_shield_that_remembers(declared, lost, batched):
+    def sensor(env, observation):
+        if np.all(env.state > 0.05) and not timeouts:
+            timeouts.append(TimeoutError("no answer"))
+            raise timeouts[0]
+        return env.state
+
+    timeouts, options = [], {"shield": wall(**declared), "state_fn": sensor}
+    env = make_vec(line(), 1, **options) if batched else make(line(), **options)
+    env.reset(options={"state": [0.0]})
+    action = np.ones(env.action_space.shape)
+    with pytest.raises(TimeoutError):
+        env.step(action)
+    if lost:
+        with pytest.raises(gym.error.ResetNeeded, match="failed midway"):
+            env.step(action)
+        env.reset(options={"state": [0.0]})
+    assert np.all(env.step(action)[4]["shield"]["safe"])
+
+
+def test_a_wrapper_that_repeats_actions_may_lie_inside_only_if_all_of_them_are_declared():
+    shield, plant = Shield.from_config("pendulum"), gym.make("Pendulum-v1")
+    plant = type("RepeatAction", (Repeated,), {})(plant, 4)
+    plant.num_repeats = 4
+    for options in ({"dt": 0.2}, {"substeps": 4}, {"dt": 0.1, "substeps": 2}, {"dt": 0.05, "substeps": 4}):
+        with pytest.raises(InputError, match="number of repeats as `substeps`"):
+            ShieldWrapper(plant, shield, **options)
+    assert ShieldWrapper(plant, shield, dt=0.2, substeps=4).dt == 0.2

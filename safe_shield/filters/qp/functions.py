@@ -14,6 +14,7 @@ from safe_shield.model import BARRIER, ControlAffineSystem, System
 from safe_shield.model.codegen.compiled import Evaluator
 from safe_shield.model.formulas.expressions import Expression, parse
 from safe_shield.model.formulas.kinks import gradient
+from safe_shield.model.structure import cut_angles
 from safe_shield.model.system import as_list
 
 _SAMPLES = np.geomspace(1e-9, 1e3, 481)  # Values of b at which α and β are checked.
@@ -76,16 +77,19 @@ def warn_if_beta_is_small(
 
 
 def refuse_cut_barriers(system: System, barriers: Sequence[sympy.Expr], centres: NDArray[np.float64]) -> None:
-    """Raise if a state could go from safe to unsafe just by being read a turn further on."""
-    for name in system.angles:
-        i, least = system.states.index(name), system.evaluator(barriers)
-        sides = np.stack([probe_points(len(system.states))] * 2)
-        sides[..., i] = centres[i] + np.array([[-np.pi], [np.pi]])
-        below, above = (least(side).min(axis=1) for side in sides)
-        if ((np.minimum(below, above) < 0) & (np.maximum(below, above) > 0) & ~np.isclose(below, above)).any():
+    """Raise if the safe set reaches the ends of an angle's turn, and the formulas do not go on from one to the other.
+
+    This tries points. Whatever it misses, the check lets no step cross there.
+    """
+    for i in np.flatnonzero(cut_angles(system, barriers)):
+        ends = np.stack([probe_points(len(system.states))] * 2)
+        ends[..., i] = centres[i] + np.array([[-np.pi], [np.pi]])
+        if (system.evaluator(barriers)(np.vstack(list(ends))).min(axis=1) > 0).any():
+            name = system.states[i]
             raise InputError(
-                f"barriers: they tell {name} = {centres[i] - np.pi:.3g} from {centres[i] + np.pi:.3g}, which is the "
-                f"same angle. Limit {name} on both sides, write it with its cosine, or take it out of `angles`."
+                f"barriers: they allow {name} to pass {centres[i] + np.pi:.3g}, where it is read as the same angle a "
+                f"turn away, and the formulas tell those apart. Write them with cos({name}) and sin({name}); or keep "
+                f"{name} within less than π of its goal, or of 0; or take it out of `angles`."
             )
 
 

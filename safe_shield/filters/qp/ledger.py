@@ -36,6 +36,7 @@ class KernelLedger(Ledger):
     def __init__(self, bound: "BoundShield", plant: Plant, on_infeasible: str) -> None:
         self.bound, self.plant, self.on_infeasible, self.warned = bound, plant, on_infeasible, set()
         self._columns = bound.decided | bound.observed
+        self.remembers = bound.runner.work.memory.rows > 0
         self._warned_error = 0.0  # The error at the last warning about the model.
         self._prepare()
 

@@ -17,7 +17,7 @@ from safe_shield.filters.qp.workspace import new_work
 from safe_shield.model import BARRIER, ControlAffineSystem
 from safe_shield.model.codegen.compiled import compile_function
 from safe_shield.model.formulas.kinks import Whole, gradient, least, lowered, with_breaks
-from safe_shield.model.structure import kinematic_rows, periodic_states, steerable_states
+from safe_shield.model.structure import cut_angles, kinematic_rows, periodic_states, steerable_states
 from safe_shield.native.kernels import Kernel
 
 INTEGRATOR_CODES = {"rk4": EXACT_FLOW, "euler": EULER, "semi-implicit": SEMI_IMPLICIT}
@@ -140,6 +140,7 @@ class Formulation:
             indirect=uncertain or bool(system.angles),
             angle=self._angles,
             angle_centre=self.angle_centres,
+            cut=cut_angles(system, [chain.levels[0] for chain in self.chains]),
             periodic=self.periodic,
             low=actuator.low,
             high=actuator.high,

@@ -34,6 +34,9 @@ def strayed(problem: Formulation, request: Request, log: Log, row: int) -> str:
         gap = after - request.predicted[row]
         error, allowed = np.abs(gap - whole_turns(gap, problem.periodic)), request.allowance[row] + system.sensor_error
         excess = np.nan_to_num(error - allowed - UNEXPLAINED * (np.abs(before) + np.abs(after)), nan=np.inf)
+    if not (excess > 0).any():  # A barrier broke all the same, as one does that tells an angle's turns apart.
+        error = np.abs(gap)
+        excess = error - allowed
     worst = np.argsort(-excess)[: np.clip((excess > 0).sum(), 1, MOST_ERRORS)]
     errors = "; ".join(
         f"{system.states[i]} ended {error[i]:.3g} from its prediction, where {allowed[i]:.3g} is allowed for"

@@ -87,8 +87,12 @@ class AutoresetTracker(gym.vector.VectorWrapper):
         filtered, self.filtered = self.filtered, False
         if same_step and isinstance(source, SubEnvSource):
             source.subenvs.ask("hold")
-        observation, rewards, terminations, truncations, infos = checked_step(self.env.step, actions)
-        reached = states = source.read(observation)
+        try:
+            observation, rewards, terminations, truncations, infos = checked_step(self.env.step, actions)
+            reached = states = source.read(observation)
+        except BaseException:
+            self.started = self.started and not self._ledger.remembers
+            raise
         everyone, moved = self.everyone, self.live if source.stepped is None else source.stepped
         moved = everyone if source.stepped is not None and 0 not in moved.tobytes() else moved
         self.stepped = moved if self.live is everyone else self.live & moved

@@ -116,8 +116,8 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
 
     def _look(self) -> NDArray[Any]:
         """Return the states, having followed any change to the environments."""
-        if not self._started:
-            raise gym.error.ResetNeeded("Call reset first.")
+        if not (self._started and self._tracker.started):
+            raise gym.error.ResetNeeded("Call reset first, and after a step that failed midway.")
         source = self._tracker.source
         states = source.now()
         if source.changed():

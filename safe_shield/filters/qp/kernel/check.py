@@ -57,7 +57,22 @@ def _measure_start(w: Work) -> None:
 def assess(w: Work) -> None:
     """Predict the step under `w.u`, and set `predicted`, `safe` and `excess`."""
     foresee(w)
-    w.check.safe = w.check.predicted and _sweep(w)
+    w.check.safe = w.check.predicted and _sweep(w) and (not w.model.indirect or _keeps_to_its_turns(w))
+
+
+@kernel
+def _keeps_to_its_turns(w: Work) -> bool:
+    """Return whether the tube stays within the turn of each angle that is cut."""
+    model, keeps = w.model, True
+    for i in range(model.n):
+        for piece in range(w.path.pieces if model.cut[i] else 0):
+            enclose(w, piece, 0.0, 1.0)
+            before, after = piece / w.path.pieces, (piece + 1) / w.path.pieces
+            room = math.pi - max(radius_on_piece(w, i, piece, before), radius_on_piece(w, i, piece, after))
+            keeps &= (
+                -room < w.path.box[i, 0] - model.angle_centre[i] and w.path.box[i, 1] - model.angle_centre[i] < room
+            )
+    return keeps
 
 
 @kernel

@@ -66,7 +66,8 @@ class Model(Struct):
     indirect: bool  # Whether it starts from anything but the reading as it is: that, or there are angles.
     angle: Flags  # The states that are read modulo 2π,
     angle_centre: Vector  # and the middle of the turn into which each is brought.
-    periodic: Flags  # Those, and any others to whose whole turns the dynamics are blind.
+    cut: Flags  # The angles that no step may take out of their turn, since the formulas do not hold beyond it.
+    periodic: Flags  # The angles, and any others to whose whole turns the dynamics are blind.
     low: Vector
     high: Vector
     input_scale: Vector  # Half the range of each input, or 1 without limits.
