@@ -20,8 +20,9 @@ def require(condition: bool | np.bool_, claim: str) -> None:
 
 
 def _check_cbfpy(actions: Array, shield: Shield, states: Array, nominals: Array) -> None:
-    expected = shield.replace(method="ames").filter(states, nominals).action
-    errors = np.abs(actions - expected).max(axis=1)
+    expected = shield.replace(method="ames").filter(states, nominals)
+    solvable = np.asarray(expected.status) != "infeasible"  # Where the QP has no solution, cbfpy answers NaN.
+    errors = np.abs(actions - expected.action).max(axis=1)[solvable]
     require(np.quantile(errors, 0.9) < 0.05, "cbfpy solves Ames's QP, to its own tolerance")
 
 
