@@ -54,7 +54,7 @@ class Declaration(NamedTuple):
         return {
             name: list(value) if isinstance(value, tuple) else value
             for name, value, before in zip(self._fields, self, old, strict=True)
-            if not np.array_equal(value, before)
+            if not np.array_equal(np.asarray(value), np.asarray(before))
         }
 
 
