@@ -52,7 +52,7 @@ def test_the_picture_and_the_animation_show_the_obstacle(compared):
 
 def test_the_stored_formats_still_open_and_are_still_written(compared):
     stored = read_trace(FIXTURES / "trace-v1.csv")
-    assert list(stored) == list(read_trace(compared.files["trace"]))
+    assert [*stored, "beyond_model"] == list(read_trace(compared.files["trace"]))  # No released column moves.
     assert (stored["action.u1"][0], stored["status"][0], stored["policy"][0]) == (-4.5, "ok", "zero")
     assert set(json.loads((FIXTURES / "trace-report-v1.json").read_text())) <= set(compared.as_dict())
 

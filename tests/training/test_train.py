@@ -51,7 +51,8 @@ def test_the_default_agent_on_linear_soon_beats_the_zero_policy(tmp_path):
 def test_each_bundled_config_has_settings_for_each_algorithm(config):
     loaded = load_config(config)
     assert loaded.train
-    assert [resolve(loaded, {"algorithm": name}).train["algorithm"] for name in DEFAULTS] == ["ppo", "sac", "td3"]
+    resolved = [resolve(loaded, {"algorithm": name}).train["algorithm"] for name in DEFAULTS]
+    assert resolved == ["ppo", "sac", "td3", "dqn", "maskable-ppo"]
 
 
 def test_arguments_beat_the_algorithms_table_which_beats_the_shared_one():
@@ -157,7 +158,7 @@ def test_a_folder_in_use_is_refused(tmp_path):
         ({"learning_rate": float("nan")}, "learning_rate"),
         ({"correction_penalty": -1}, "correction_penalty"),
         ({"store_action": "executed"}, "PPO must keep the action that it sampled"),
-        ({"algorithm": "sac", "n_steps": 5}, "setting of ppo, not of sac"),
+        ({"algorithm": "sac", "n_steps": 5}, "setting of ppo and maskable-ppo, not of sac"),
         ({"algorithm": "sac", "buffer_size": 10**15}, "memory.*buffer_size"),
         ({"device": "abacus"}, "train.device"),
         ({"callbacks": [print]}, "callbacks"),
