@@ -24,7 +24,9 @@ from safe_shield.model.system import check_limits
 from safe_shield.native.kernels import Kernel
 from safe_shield.native.structs import allocate
 
-KERNEL = Kernel("safe_shield.envs.kernel", [Path(__file__).with_name(name) for name in ("kernel.py", "records.py")])
+KERNEL = Kernel(
+    "safe_shield.envs.kernel", [Path(__file__).with_name(name) for name in ("kernel.py", "records.py")], "the simulator"
+)
 DEFAULT_STATE_LIMIT = 1e6
 DEFAULT_EPISODE_STEPS = 200
 FIRST_DRAWS, MAX_DRAWS = 8, 100_000

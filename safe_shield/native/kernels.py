@@ -19,10 +19,13 @@ from safe_shield.native.structs import BY_ADDRESS, Struct
 
 
 class Kernel:
-    """The entry points of `module`. `sources` are all the files whose code or records it uses."""
+    """The entry points of `module`. `sources` are all the files whose code or records it uses.
 
-    def __init__(self, module: str, sources: list[Path]) -> None:
-        self._module = module
+    `title` is what a user who waits for the compiler is told that it is.
+    """
+
+    def __init__(self, module: str, sources: list[Path], title: str = "the solver") -> None:
+        self._module, self._title = module, title
         self._sources = sorted([*sources, *Path(__file__).parent.rglob("*.py")])
         self._texts = self._read()  # Now, so that the code matches the records that this process has imported.
 
@@ -58,8 +61,8 @@ class Kernel:
         return [path.read_text(encoding="utf-8") if path.exists() else "" for path in self._sources]
 
     def _build(self) -> bytes:
-        if sys.stderr is not None and sys.stderr.isatty():
-            print("safe-shield: compiling the solver, once for this machine", file=sys.stderr)
+        if sys.stderr is not None:
+            print(f"safe-shield: compiling {self._title}. This happens once for this machine.", file=sys.stderr)
         environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
         # The build optimises the whole kernel at once, so numba's passes over each function would be wasted.
         environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}

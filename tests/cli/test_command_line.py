@@ -113,6 +113,7 @@ def test_a_narrow_terminal_breaks_no_number(capsys, monkeypatch, width):
 
 
 def test_a_closed_pipe_is_no_negative_finding():
+    safe_shield.envs.make("linear")  # Or the command would say that it compiles.
     reader, writer = os.pipe()
     os.close(reader)
     command = [sys.executable, "-m", "safe_shield.cli", "evaluate", "linear", "--episodes", "1"]

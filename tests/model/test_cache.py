@@ -143,3 +143,19 @@ def test_an_unwritable_home_falls_back_on_a_private_folder_and_then_on_none(fold
     assert cached("key", lambda: b"not from a shared folder") == b"not from a shared folder"
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "file"))
     assert cached("key", lambda: b"unkept") == b"unkept"
+
+
+def test_a_first_use_says_that_it_compiles_even_into_a_pipe(folder):
+    simulate = "from safe_shield.envs.simulator import KERNEL; KERNEL.entry('advance')"
+    first, second = (
+        subprocess.run([sys.executable, "-c", simulate], capture_output=True, text=True, check=True) for _ in range(2)
+    )
+    assert (first.stdout, second.stdout, second.stderr) == ("", "", "")
+    assert "compiling the simulator" in first.stderr and "once" in first.stderr
+
+
+def test_a_look_ahead_shield_waits_for_no_kernel(folder):
+    pytest.importorskip("mujoco")
+    step = "from safe_shield.envs import make; env = make('hopper'); env.reset(seed=0); env.step([1.0, 1.0, 1.0])"
+    done = subprocess.run([sys.executable, "-c", step], capture_output=True, text=True, check=True)
+    assert "compiling" not in done.stderr

@@ -8,4 +8,5 @@ from safe_shield.native.kernels import Kernel
 KERNEL = Kernel(
     f"{__name__}.entries",
     [path for file in (__file__, step_check.__file__) for path in Path(file).parent.rglob("*.py")],
+    "the solver for safe sets",
 )
