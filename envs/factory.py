@@ -20,6 +20,7 @@ from safe_shield.envs.vector import ControlAffineVectorEnv, checked_mode
 from safe_shield.errors import InputError, MissingExtraError
 from safe_shield.filters import load_filter
 from safe_shield.filters.protocol import declared
+from safe_shield.filters.qp.binding import Timing
 from safe_shield.model.codegen.compiled import Evaluator
 from safe_shield.model.formulas.expressions import parse
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper, VectorShieldWrapper
@@ -28,8 +29,7 @@ if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
 
 _OWN_KEYS = ("action_low", "action_high", "start_low", "start_high", "start_set", "safe_set", "state_limit", "reward")
-_TIMING = ("delay", "substeps", "initial_action")
-_MONITORED = ("shield", "state_fn", "safe_reset", "dt", "actions", *_TIMING)
+_MONITORED = ("shield", "state_fn", "safe_reset", "dt", "actions", *Timing._fields)
 
 
 class ObservedState:
@@ -213,6 +213,6 @@ def _timed(config: Config, options: dict[str, Any]) -> Config:
     for name in options:
         if name not in known:
             raise InputError(f"unknown option {name!r}.{suggestion(name, known)} The options are {', '.join(known)}.")
-    if not (timing := {key: options[key] for key in _TIMING if key in options}):
+    if not (timing := {key: options[key] for key in Timing._fields if key in options}):
         return config
     return config.model_copy(update={"wrapper": config.wrapper.model_copy(update=plain(timing))})

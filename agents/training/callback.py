@@ -72,6 +72,7 @@ class ShieldCallback(BaseCallback):
                     "action that it sampled. Leave it out, or use SAC, TD3 or DQN."
                 )
             self._space: Any = space or base.action_space
+            self._limits = [side.ravel().astype(np.float64) for side in limits(self._space)]
         if self._stopped_at != self.num_timesteps:
             self._returns, self._logged_at = np.zeros(base.num_envs), self.num_timesteps
             self._counted = {}
@@ -126,7 +127,7 @@ class ShieldCallback(BaseCallback):
             executed = Choices(self._space).numbers(report["action_index"])
             changed = (executed != stored.ravel()) & ~report["intervened"]
         else:
-            low, high = (side.ravel().astype(np.float64) for side in limits(self._space))
+            low, high = self._limits
             nominal, executed = (to_unit(report[key].reshape(-1, len(low)), low, high) for key in ("nominal", "action"))
             changed = (np.abs(nominal - stored.reshape(nominal.shape)) > _SAME_ACTION)[:, high > low]
         if changed.any():

@@ -11,16 +11,17 @@ from safe_shield.envs.checking.declaration import Declaration
 from safe_shield.envs.checking.steps import Array, Steps
 from safe_shield.filters import ModelShield, Shield
 from safe_shield.filters.actions import random_action
-from safe_shield.filters.qp.binding import Binding
+from safe_shield.filters.qp.binding import Binding, Timing
 from safe_shield.filters.qp.bound import BoundShield
 from safe_shield.filters.reachability.kernel.records import EDGE
 from safe_shield.wrappers import ShieldWrapper
+from safe_shield.wrappers.site import is_costly
 from safe_shield.wrappers.state import MAX_DRAWS, StateFn
 
 STARTS = 200
 FEWEST_EPISODES = 8  # Episodes are cut short so that there are at least this many.
 HOLDS = (1, 4, 30)  # Mean number of steps for which an episode keeps an action. Long ones reach the edge.
-TIMING = ("dt", "substeps", "delay", "initial_action")
+TIMING = ("dt", *Timing._fields)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +102,7 @@ def explore(subject: Subject, count: int, seed: int) -> Experience:
             *_, terminated, truncated, info = env.step(nominal)
             before, after, report = after, bound.log.next_state[0].copy(), info["shield"]
             steps.append((before, report["action"], after, age))
-            costly = bool(np.any(np.asarray(info["cost"]) > 0))
+            costly = is_costly(info["cost"])
             verdicts.append((covered, report["status"] == "infeasible", report["violation"], costly, bool(terminated)))
             # The model need not hold outside the safe set, so an episode that leaves it is over.
             covered = bool(np.isfinite(after).all()) and subject.holds(after, report)

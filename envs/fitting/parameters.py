@@ -63,9 +63,14 @@ class Estimator:
             [*system.states, *self.names], system.inputs, [*dynamics, *[0] * len(self.names)], parameters=rest
         )
 
+    @property
+    def _units(self) -> Array:
+        """The size of each parameter, as a share of which it is searched for."""
+        return np.where(self.guess != 0, np.abs(self.guess), 1.0)
+
     def estimate(self, steps: Steps, dt: float, integrator: str, substeps: int) -> Estimate:
         """Return the values that predict the steps best. A few that are far off count for little."""
-        scale, units = steps.motion_scale, np.where(self.guess != 0, np.abs(self.guess), 1.0)
+        scale, units = steps.motion_scale, self._units
 
         def errors(shares: Array) -> Array:
             misses = (self._predicted(steps, shares * units, dt, integrator, substeps) - steps.after) / scale
@@ -106,8 +111,7 @@ class Estimator:
         _, strengths, directions = np.linalg.svd(estimate.slopes, full_matrices=False)
         seen = strengths > max(BLIND * strengths.max(), 1e-9)
         noise = max(float(np.sqrt(np.mean(estimate.residuals**2))), 1e-9)
-        units = np.where(self.guess != 0, np.abs(self.guess), 1.0)
-        spread = noise * np.linalg.norm(directions[seen] / strengths[seen, None], axis=0) * units
+        spread = noise * np.linalg.norm(directions[seen] / strengths[seen, None], axis=0) * self._units
         blind = (np.abs(directions[~seen]) > 0.01).any(axis=0)
         vague = ~blind & (spread > VAGUE * np.maximum(np.abs(estimate.values), np.abs(self.guess)))
         values = {

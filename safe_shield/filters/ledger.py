@@ -161,9 +161,9 @@ class Ledger:
         counts["interventions"][rows] += columns["intervened"][rows]
         counts["violations"][rows] += outcome["violation"]
         if "beyond_model" in outcome:
-            counts.setdefault("steps_beyond_model", np.zeros(self.plant.count, np.int64))[rows] += outcome[
-                "beyond_model"
-            ]
+            if "steps_beyond_model" not in counts:
+                counts["steps_beyond_model"] = np.zeros(self.plant.count, np.int64)
+            counts["steps_beyond_model"][rows] += outcome["beyond_model"]
         self._statuses[rows, [_CODES[status] for status in columns["status"][rows]]] += 1
         self._least[rows] = np.fmin.reduce(np.column_stack([self._least[rows], columns["barrier"][rows], after]), 1)
 

@@ -25,8 +25,7 @@ _ADJUSTABLE = {
     "safe_reset": require_bool,
     "correction_penalty": lambda value, name: require_positive(value, name, or_zero=True),
 }
-# With their defaults.
-_FOR_THE_FILTER = {"step_check": True, "escape_deadlock": False, "delay": 0, "substeps": 1, "initial_action": None}
+_FOR_THE_FILTER = {"step_check": True, "escape_deadlock": False, **Timing._field_defaults}  # With their defaults.
 
 
 @dataclasses.dataclass(slots=True)
@@ -47,9 +46,14 @@ class Options:
     initial_action: Any = None
 
     @property
+    def timing(self) -> Timing:
+        """The last three, checked."""
+        return Timing(self.delay, self.substeps, self.initial_action).checked()
+
+    @property
     def declared(self) -> Declared:
         """What may lie inside the shield, since these options account for it."""
-        timing = Timing(self.delay, self.substeps, self.initial_action).checked()
+        timing = self.timing
         return Declared(timing.delay, timing.substeps, self.dt)
 
 
@@ -98,8 +102,7 @@ class Shielded(Forwarding):
     def _bind(self, facts: Facts, **plant: Any) -> None:
         shield, options = self._shield, self._options
         flags = {name: require_bool(getattr(options, name), name) for name in ("step_check", "escape_deadlock")}
-        timing = Timing(options.delay, options.substeps, options.initial_action).checked()
-        chosen = filter_options(shield, **flags, **timing._asdict())
+        chosen = filter_options(shield, **flags, **options.timing._asdict())
         plant["table"] = table_for(shield, facts.action_space, options.actions)
         environments = Plant(action_space=facts.action_space, dt=self._step_of(facts), **plant)
         bound = shield.bind(environments, **chosen)

@@ -98,9 +98,10 @@ class ShieldWrapper(Shielded, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordC
         # A state_fn may hold a connection or a lock, which cannot be copied.
         gym.utils.RecordConstructorArgs.__init__(self, **options, _disable_deepcopy=True)
         gym.Wrapper.__init__(self, env)
-        refuse_misplaced_wrappers(env, Options(**options).declared)
+        given = Options(**options)
+        refuse_misplaced_wrappers(env, given.declared)
         self._site = site = LiveSite(env)
-        names = self._read_options(Options(**options), site.watch.shield)
+        names = self._read_options(given, site.watch.shield)
         self._bind(site.watch.facts(), count=1, rounded_states=site.follow(names, state_fn), visit=site.visit)
         self._episode: _Episode | None = None
 
