@@ -18,7 +18,7 @@ MUTATIONS = {
     "V's row is dropped": ("qp", "need if w.stabilise and model.lyapunov_row else -math.inf", "-math.inf"),
     "limits are a clip, not rows": ("qp", "        if bound > -math.inf:", "        if bound > math.inf:"),
     "recovery gets no push": ("qp", "bound + dot_magnitude(c.gain[k], model.recovery_effort, model.m)", "bound"),
-    "a failed check is ignored": ("entries", "if not (safe and check.excess == 0):", "if check.excess != 0:"),
+    "a failed check is ignored": ("entries", "w.check.safe and w.check.excess == 0", "w.check.excess == 0"),
     "only the ends of a stretch are checked": ("check", "    return proved", "    return True"),
     "V's fall is not checked": ("check", "check.excess = 0.0 if excess <= 0", "check.excess = 0.0 if excess <= 1e300"),
     "the tube leaves out the disturbance": ("tube", "tube.forcing[i] + model.disturbance[i]", "tube.forcing[i]"),

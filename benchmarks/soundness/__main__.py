@@ -2,6 +2,7 @@
 
 python -m benchmarks.soundness faults faults.jsonl     steps called safe that are not; exits with 1 if there are any
 python -m benchmarks.soundness missed missed.jsonl     `infeasible` steps that had a safe action
+python -m benchmarks.soundness vectorised same.jsonl   vectorised answers that differ from plain ones; exits with 1 too
 
 The file gets one line a model. Run the same command again to resume, or with --only and --cases to see a model's cases.
 Use a new file for a changed shield. A model's number is its seed, and the steps follow from it.
@@ -20,14 +21,16 @@ from pathlib import Path
 from typing import Any
 
 import safe_shield
-from benchmarks.soundness.measures import faults, measure, missed
+from benchmarks.soundness.measures import faults, measure, missed, vectorised
 from benchmarks.soundness.models import TEXTBOOK
 
-DEFAULTS = {"faults": (faults, 2400, 5000), "missed": (missed, 200, 400)}  # The measure, models, and steps a model.
+# The measure, models, and steps a model.
+DEFAULTS = {"faults": (faults, 2400, 5000), "missed": (missed, 200, 400), "vectorised": (vectorised, 150, 300)}
 COLUMNS = {
     "faults": "models; refused; no safe start; steps; InputError; SolverError; safe; unsafe; level fault; undecided",
     "missed": "models; refused; steps; infeasible; examined; by judge; by shield; "
     "examined, inside; by judge, inside; by shield, inside",
+    "vectorised": "models; refused; steps; settled; differing",
 }
 MISSED = {kind + where: "examined" + where for where in ("", ", inside") for kind in ("by judge", "by shield")}
 SHARES = {"safe": "steps", "infeasible": "steps", **MISSED}
@@ -142,7 +145,7 @@ def main(argv: list[str] | None = None) -> int:
         print(
             f"{stale} of these models were run with ANOTHER VERSION of the shield. To test this one, name a new file."
         )
-    return int(any(record["counts"].get(kind) for record in records for kind in ("unsafe", "level fault")))
+    return int(any(record["counts"].get(kind) for record in records for kind in ("unsafe", "level fault", "differing")))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The two measures of one model. Each returns counts, and examples as programs that reproduce them."""
+"""The measures of one model. Each returns counts, and examples as programs that reproduce them."""
 
 import itertools
 import time
@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from benchmarks.soundness.judge import SAFE, UNDECIDED, UNSAFE, Judge
 from benchmarks.soundness.models import load
 from benchmarks.soundness.steps import Steps, Trial, join
 from safe_shield.errors import InputError
+from safe_shield.filters.qp import skim
 
 CLIMBING = 0.05  # The share of steps that get the search for a worse disturbance.
 CLEARANCE = 1e-3
@@ -99,6 +101,32 @@ def missed(trial: Trial, steps: int) -> Findings:
             note = f"missed at a margin of {margin:.3g}; safe actions: {found}"
             examples.append((margin, _example(trial, stuck, row, note)))
     return counts, [example for _, example in sorted(examples, reverse=True)]
+
+
+def vectorised(trial: Trial, steps: int) -> Findings:
+    """Count the steps that the vectorised path settles, and the fields in which it differs from the plain one.
+
+    Each start is filtered with no check, with the model's step, and with a short one, which passes more often.
+    """
+    tried, run = trial.draw(steps), skim.Skimmer.run
+    tried = tried.take(~np.char.endswith(tried.status, "Error")) if len(tried.status) else tried
+    counts, examples = Counter(), []
+
+    def counted(skimmer: skim.Skimmer, request: Any) -> None:
+        run(skimmer, request)
+        counts.update(steps=request.last, settled=int(request.skipped.sum()))
+
+    for dt in (None, trial.model.dt, trial.model.dt / 30) if len(tried.status) else ():
+        try:
+            plain = trial.shield.filter(tried.state, tried.nominal, dt).as_dict()
+        except InputError:  # With no check, a cusp is refused.
+            continue
+        with mock.patch.object(skim, "WORTH_COMPILING", 1), mock.patch.object(skim.Skimmer, "run", counted):
+            fast = trial.shield.filter(tried.state, tried.nominal, dt).as_dict()
+        for name in (name for name in plain if repr(plain[name].tolist()) != repr(fast[name].tolist())):
+            counts["differing"] += 1
+            examples.append(f"# {name} differs with dt = {dt}")
+    return counts, examples
 
 
 def _grid(limits: list[float], sizes: dict[int, int]) -> np.ndarray:

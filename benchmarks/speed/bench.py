@@ -18,9 +18,10 @@ def main() -> None:
     figures = [
         *linear,
         *crowded,
-        Figure("a shielded Pendulum-v1 step, over the bare one", environments.pendulum_step(), at_most=1.6),
+        Figure("a shielded Pendulum-v1 step, over the bare one", environments.pendulum_step(), at_most=1.45),
         Figure("PPO's time on linear, over the unshielded run's", overhead.measure(), at_most=1.05),
         Figure("1,024 native environments: × SyncVectorEnv", environments.native_vector(), 20),
+        *footprint.first_use(),
         *footprint.start_up(),
         Figure("memory after a million steps, over 100,000", [late / early], at_most=1.01),
         footprint.batch_memory(),

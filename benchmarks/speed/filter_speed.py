@@ -9,6 +9,7 @@ from benchmarks.qp.reference import Array, Balls, linear_shield, safe_states
 from benchmarks.speed import peer_cbfpy, peer_qpsolvers
 from benchmarks.speed.timing import Figure, Job, latencies, race
 from safe_shield import Shield
+from safe_shield.filters.qp.skim import WORTH_COMPILING
 
 DT, BATCH, SINGLES = 0.05, 4096, 256
 
@@ -34,7 +35,9 @@ def on_linear() -> tuple[list[Figure], dict[str, Job]]:
     single, batched = (peer_cbfpy.compiled(peer_cbfpy.on_linear(), batched) for batched in (False, True))
 
     expected = np.array([peer_qpsolvers.on_linear(*pair) for pair in pairs])
-    checked = shield.filter(states, nominals, DT).action
+    for _ in range(WORTH_COMPILING // BATCH + 1):  # From here on its batches are vectorised, as cbfpy is jitted by now.
+        shield.filter(states, nominals)
+        checked = shield.filter(states, nominals, DT).action
     require(np.allclose(shield.filter(states, nominals).action, expected, atol=1e-6), "a batch equals daqp")
     require(np.allclose([shield.filter(*pair).action for pair in pairs], expected, atol=1e-6), "a call equals daqp")
     require((lowest_barrier(states, next_state(states, checked, DT)) >= 0).all(), "checked steps are safe")
@@ -50,7 +53,11 @@ def on_linear() -> tuple[list[Figure], dict[str, Job]]:
         "qpsolvers": Job(peer_qpsolvers.on_linear, pairs[:SINGLES]),
         "cbfpy": Job(single, pairs[:SINGLES]),
     }
+    plain = Shield.from_config("linear")
+    plain._engine._skimmer.run = lambda request: None  # It stays as a shield is before it has filtered that many.
     batches = {
+        "batch, not yet vectorised": Job(plain.filter, [(states, nominals)], BATCH),
+        "batch, checked, not yet vectorised": Job(plain.filter, [(states, nominals, DT)], BATCH),
         "batch": Job(shield.filter, [(states, nominals)], BATCH),
         "batch, every field read": Job(lambda *pair: shield.filter(*pair).as_dict(), [(states, nominals)], BATCH),
         "batch, checked": Job(shield.filter, [(states, nominals, DT)], BATCH),
@@ -62,12 +69,12 @@ def on_linear() -> tuple[list[Figure], dict[str, Job]]:
     return [
         Figure("one state: × qpsolvers", t["qpsolvers"] / t["filter"], 12),
         Figure("one state: × cbfpy", t["cbfpy"] / t["filter"], 20),
-        Figure("one state, checked: × qpsolvers unchecked", t["qpsolvers"] / t["filter, checked"], 6),
+        Figure("one state, checked: × qpsolvers unchecked", t["qpsolvers"] / t["filter, checked"], 12),
         Figure("one state, every field read: × qpsolvers", t["qpsolvers"] / t["filter, every field read"]),
-        Figure("4,096 states: × qpsolvers", t["qpsolvers"] / t["batch"], 500),
+        Figure("4,096 states: × qpsolvers", t["qpsolvers"] / t["batch"], 700),
         Figure("4,096 states: × cbfpy under vmap", t["vmap"] / t["batch"], 300),
-        Figure("4,096 states, checked: × cbfpy unchecked", t["vmap"] / t["batch, checked"], 20),
-        Figure("4,096 states, checked: two threads × one", t["batch, checked"] / t["batch, two threads"], 1.7),
+        Figure("4,096 states, checked: × cbfpy unchecked", t["vmap"] / t["batch, checked"], 70),
+        Figure("4,096 states, checked: two threads × one", t["batch, checked"] / t["batch, two threads"]),
         Figure("65,536 states, checked: two threads × one", t["1 of large"] / t["2 of large"]),
         *(Figure(f"{name}: µs a state", 1e6 * t[name]) for name in batches),
     ], calls

@@ -1,14 +1,20 @@
 """What the shield costs to start, and the memory of a large batch. Each figure comes from a new process."""
 
+import io
+import os
 import random
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 from benchmarks.speed.timing import Figure
 
 ROUNDS = 5
+FIRST_RELEASE = "040eaae"
 _FIRST_ACTION = "import safe_shield; safe_shield.Shield.from_config('linear').filter([3, 3], [0, 0], 0.05)"
 _MODEL = """
 import safe_shield
@@ -28,10 +34,35 @@ print((memory("VmHWM") - before) / sum(array.nbytes for array in arrays))
 """
 
 
-def _run(*arguments: str) -> tuple[float, str]:
+def _run(*arguments: str, **options: Any) -> tuple[float, str]:
     start = time.perf_counter()
-    output = subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.PIPE, text=True).stdout
-    return time.perf_counter() - start, output
+    run = subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.PIPE, text=True, **options)
+    return time.perf_counter() - start, run.stdout
+
+
+def _unpack(commit: str, folder: Path) -> None:
+    """Lay out a commit's package in `folder` as it is installed."""
+    for paths, target in ((["safe_shield"], folder), (["envs", "agents", "configs"], folder / "safe_shield")):
+        archive = subprocess.check_output(["git", "archive", commit, *paths], cwd=Path(__file__).resolve().parents[2])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(target, filter="data")
+
+
+def first_use(rounds: int = 3) -> list[Figure]:
+    """Return the time to the first action with an empty cache, beside that of the first release."""
+    with tempfile.TemporaryDirectory() as scratch:
+        _unpack(FIRST_RELEASE, release := Path(scratch, "release"))
+        _run("-m", "compileall", "-q", str(release))
+
+        def cold(folder: Path | None) -> float:
+            environment = os.environ | {"SAFE_SHIELD_CACHE": tempfile.mkdtemp(dir=scratch)}
+            return _run("-c", _FIRST_ACTION, cwd=folder, env=environment)[0]
+
+        times = [(cold(None), cold(release)) for _ in range(rounds)]
+    return [
+        Figure(f"first action, empty cache, over {FIRST_RELEASE}'s", [now / then for now, then in times], at_most=0.5),
+        Figure("the same, in seconds", [now for now, _ in times]),
+    ]
 
 
 def start_up() -> list[Figure]:

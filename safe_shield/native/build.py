@@ -1,88 +1,90 @@
-"""Compile a kernel's entry points with numba into self-contained object code.
+"""Compile a kernel into self-contained object code, on several cores. `launch` runs this in a process of its own."""
 
-This runs as a process of its own, `python -m safe_shield.native.build MODULE PREFIX OUTPUT`, so that the user's process
-neither imports numba nor lends the kernel its numba settings.
-"""
-
+import concurrent.futures
+import contextlib
+import functools
 import importlib
-import sys
-import typing
-from pathlib import Path
+import inspect
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import llvmlite.binding as llvm
-import numba
-from llvmlite import ir
-from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
 
-from safe_shield.native.jit import OPTIONS, StructType
-from safe_shield.native.machine import optimise, target_machine
-from safe_shield.native.specialise import TEMPLATE
+from safe_shield.native.jit import PARTS
+from safe_shield.native.machine import joined, keep_only, optimise, packed, target_machine
+from safe_shield.native.translate import symbol_of, translate
 
-_parts: list[str] = []
+Function = Callable[..., Any]
+MOST_WORKERS = 6  # Each takes about 150 MB, and more would gain little.
 
 
-class _Collector(JITCodeLibrary):
-    """Keeps each function's IR and does no more.
-
-    numba would link, optimise and assemble every function together with all that it calls, which for a deep kernel
-    takes several times as long as doing so once.
-    """
-
-    def add_ir_module(self, ir_module: object) -> None:
-        _parts.append(str(ir_module))
-
-    def finalize(self) -> None:
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        return 0
+def _reached(functions: Iterable[Function], only_inlined: bool = False) -> list[Function]:
+    """Return `functions` and the parts that they call, directly or not."""
+    found = list(functions)
+    for function in found:
+        named = inspect.getclosurevars(function)
+        for each in (*named.globals.values(), *named.nonlocals.values()):
+            part = PARTS.get(each) if callable(each) else None
+            if part and each not in found and (part.inline or not only_inlined):
+                found.append(each)
+    return found
 
 
-def build(module_name: str, prefix: str) -> bytes:
-    """Return object code that exports, each under its name after `prefix`, the module's `ENTRIES` and `TEMPLATES`.
+@functools.cache
+def _functions(module: str, templates: tuple[str, ...]) -> list[Function]:
+    source = importlib.import_module(module)
+    return _reached([getattr(source, name) for name in templates] or source.ENTRIES)
 
-    A template is exported as the text of its IR, for `specialise`.
-    """
-    JITCPUCodegen._library_class = _Collector
-    JITCPUCodegen.set_env = lambda *_: None  # Nothing is run in this process, so nothing needs its environment.
-    source = importlib.import_module(module_name)
-    entries = {_compile(entry): prefix + entry.__name__ for entry in source.ENTRIES}
-    templates = {_compile(entry): prefix + entry.__name__ for entry in getattr(source, "TEMPLATES", ())}
-    whole, *others = map(llvm.parse_assembly, _parts)
-    for other in others:
-        whole.link_in(other)
-    module = _extract(whole, entries)
-    for native_name, name in templates.items():
-        holder, text = ir.Module(), bytearray(f"{_extract(whole, {native_name: TEMPLATE})}\0".encode())
-        kind = ir.ArrayType(ir.IntType(8), len(text))
-        ir.GlobalVariable(holder, kind, name).initializer = kind(text)
-        holder.triple, holder.data_layout = module.triple, module.data_layout
-        module.link_in(llvm.parse_assembly(str(holder)))
+
+def _translate(task: tuple[str, tuple[str, ...], int]) -> bytes:
+    """Translate a function that is given by its number, since not all can be pickled."""
+    module, templates, number = task
+    return translate(_functions(module, templates)[number])
+
+
+def _assemble(task: tuple[list[bytes], list[str], set[str], str]) -> bytes:
+    """Return the object code that defines the `own` symbols. All the kernel's `symbols` get the `prefix`."""
+    codes, own, symbols, prefix = task
+    module = joined(map(llvm.parse_bitcode, codes))
+    keep_only(module, {name: name for name in own})
+    optimise(module)
+    for function in module.functions:
+        if function.name in symbols:
+            function.name = prefix + function.name
     return target_machine().emit_object(module)
 
 
-def _compile(entry: typing.Any) -> str:
-    """Collect the IR of an entry point and of all that it calls. Return its name there."""
-    records = [hint for name, hint in typing.get_type_hints(entry).items() if name != "return"]
-    compiled = numba.cfunc(numba.int64(*map(StructType, records)), **OPTIONS)(entry)
-    _parts.append(compiled.inspect_llvm())  # Empty, unless some release of numba ignores the collector.
-    return compiled.native_name
+@contextlib.contextmanager
+def _workers() -> Iterator[Callable[..., Iterator[bytes]]]:
+    """Yield a `map` that uses several cores, or the plain one if there is one core or no pool can be started."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    pool = None
+    with contextlib.suppress(OSError, NotImplementedError):
+        pool = concurrent.futures.ProcessPoolExecutor(min(cores, MOST_WORKERS)) if cores > 1 else None
+    with pool or contextlib.nullcontext():
+        yield pool.map if pool else map
 
 
-def _extract(whole: llvm.ModuleRef, exports: dict[str, str]) -> llvm.ModuleRef:
-    """Return an optimised module with only the functions in `exports`, under their new names."""
-    module = whole.clone()
-    for symbol in [*module.functions, *module.global_variables]:
-        if symbol.name in exports:
-            symbol.name = exports[symbol.name]
-        elif not symbol.is_declaration:
-            symbol.linkage = "internal"
-    optimise(module, unroll=False)
-    needed = [symbol.name for symbol in [*module.functions, *module.global_variables] if symbol.is_declaration]
-    if runtime := [name for name in needed if name.lstrip("_").startswith(("numba", "NRT", "Py"))]:
-        raise RuntimeError(f"{list(exports.values())} can raise or allocate, which needs numba's runtime: {runtime}")
-    return module
+def build(module: str, prefix: str, *templates: str) -> bytes:
+    """Return object code that exports each of the module's `ENTRIES`, under its name after `prefix`.
 
-
-if __name__ == "__main__":
-    Path(sys.argv[3]).write_bytes(build(sys.argv[1], sys.argv[2]))
+    With the names of `templates`, return the bitcode of those functions and all that they call, for `specialise`.
+    """
+    functions = _functions(module, templates)
+    with _workers() as spread:
+        tasks = [(module, templates, number) for number in range(len(functions))]
+        codes = dict(zip(functions, spread(_translate, tasks), strict=True))
+        if templates:
+            return joined(map(llvm.parse_bitcode, codes.values())).as_bitcode()
+        files: dict[str, list[Function]] = {}
+        for function in functions:
+            if not (function in PARTS and PARTS[function].inline):
+                files.setdefault(function.__module__, []).append(function)
+        symbols = set(map(symbol_of, functions))
+        units = [
+            ([codes[each] for each in _reached(own, only_inlined=True)], [*map(symbol_of, own)], symbols, prefix)
+            for own in files.values()
+        ]
+        units.sort(key=lambda unit: -sum(map(len, unit[0])))  # The longest first, so that the cores end together.
+        return packed(list(spread(_assemble, units)))

@@ -1,47 +1,102 @@
-"""The dialect of the kernels: numba functions over `Struct` records, with no allocation and no exceptions."""
+"""The dialect of the kernels: numba functions over `Struct` records, with no allocation and no exceptions.
+
+A function's types are those of its annotations. So each is compiled once, without waiting for those that it calls.
+"""
 
 import ctypes
 import operator
 import threading
+import typing
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 from numba.extending import (
     infer_getattr,
-    intrinsic,
     lower_builtin,
+    lower_cast,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
-    overload,
     register_model,
 )
 
-from safe_shield.native.structs import Field, layout
+from safe_shield.native.structs import Field, field_of, layout
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}  # No fast-math: a NaN must stay visible.
 _WORD = ir.IntType(64)
 _COUNTING = threading.Lock()
 
 
+class Part(NamedTuple):
+    """One function of a kernel, and the name by which compiled code calls it."""
+
+    symbol: str
+    signature: Any
+    inline: bool
+
+
+PARTS: dict[Callable[..., Any], Part] = {}
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` as a part of a kernel."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=False, **OPTIONS)(function)
+    return _declare(function, inline=False)
 
 
 def inlined(function: Function) -> Function:
     """Compile `function` into each of its callers: for short functions on the hot path."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)(function)
+    return _declare(function, inline=True)
+
+
+def signature_of(function: Callable[..., Any]) -> Any:
+    """Return numba's signature for a function's annotations."""
+    *arguments, result = map(_annotated_type, typing.get_type_hints(function, include_extras=True).values())
+    return result(*arguments)
+
+
+def _annotated_type(hint: Any) -> types.Type:
+    if typing.get_origin(hint) is tuple:
+        return types.BaseTuple.from_types([_annotated_type(each) for each in typing.get_args(hint)])
+    return types.void if hint is type(None) else _numba_type(field_of(hint))
+
+
+def _declare(function: Function, inline: bool) -> Function:
+    """Teach numba to call `function` by its symbol, which the build defines. It stays a plain Python function."""
+    symbol, signature = f"{function.__name__}.{len(PARTS)}", signature_of(function)
+    PARTS[function] = Part(symbol, signature, inline)
+
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            fits = self.context.resolve_overload(function, [signature], arguments, keywords, unsafe_casting=False)
+            return signature if fits else None
+
+    infer_global(function, types.Function(Typing))
+
+    @lower_builtin(function, *signature.args)
+    def call_symbol(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        convention, result = context.call_conv, signature.return_type
+        callee = cgutils.get_or_insert_function(
+            builder.module, convention.get_function_type(result, signature.args), symbol
+        )
+        # The status that it also returns is always "fine", since the build refuses code that can raise.
+        return convention.call_function(builder, callee, result, signature.args, arguments)[1]
+
+    return function
 
 
 def call(address: int, arrays: tuple[Any, ...]) -> None:
-    """Call the C function at `address` with a pointer to each array."""
+    """Call the C function at `address` with a pointer to each array or record.
+
+    A function that is given only arrays of floats must touch nothing else of the kernel's but floats.
+    """
     ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arrays))(address)(*[array.ctypes.data for array in arrays])
 
 
@@ -56,8 +111,12 @@ class StructType(types.Type):
     """numba's type for a pointer to a `Struct`."""
 
     def __init__(self, record: type) -> None:
-        self.fields = layout(record)
+        self.record, self.fields = record, layout(record)
         super().__init__(name=record.__name__)
+
+    def can_convert_to(self, _: Any, other: types.Type) -> Conversion | None:
+        """A record begins with the fields of its base class, so it may stand in for one."""
+        return Conversion.safe if isinstance(other, StructType) and issubclass(self.record, other.record) else None
 
 
 class ArrayType(types.Type):
@@ -69,6 +128,7 @@ class ArrayType(types.Type):
 
 
 register_model(StructType)(models.OpaqueModel)
+lower_cast(StructType, StructType)(lambda _context, _builder, _from, _to, record: record)
 
 
 @register_model(ArrayType)
@@ -102,7 +162,7 @@ class _Attributes(AttributeTemplate):
 @lower_getattr_generic(StructType)
 def _get(context: Any, builder: Any, struct: StructType, record: Any, name: str) -> Any:
     pointer, model = _locate(context, builder, record, struct.fields[name])
-    return model.from_data(builder, _tagged(builder, builder.load(pointer), f"{struct}.{name}"))
+    return model.from_data(builder, _tagged(builder, builder.load(pointer), f"field {name}"))
 
 
 @lower_setattr_generic(StructType)
@@ -110,7 +170,7 @@ def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) 
     field = signature.args[0].fields[name]
     pointer, model = _locate(context, builder, arguments[0], field)
     value = context.cast(builder, arguments[1], signature.args[1], _numba_type(field))
-    _tagged(builder, builder.store(model.as_data(builder, value), pointer), f"{signature.args[0]}.{name}")
+    _tagged(builder, builder.store(model.as_data(builder, value), pointer), f"field {name}")
 
 
 @infer_global(operator.getitem)
@@ -161,31 +221,30 @@ def _tagged(builder: Any, access: Any, kind: object) -> Any:
     return access
 
 
-@intrinsic
-def _call(_: Any, address: Any, arrays: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointers = [builder.extract_value(array, 0) for array in cgutils.unpack_tuple(builder, arguments[1])]
-        prototype = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
-        builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), pointers)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, arrays), generate
+@infer_global(call)
+class _Call(AbstractTemplate):
+    def generic(self, arguments: Any, _: Any) -> Any:
+        return types.void(types.int64, arguments[1])
 
 
-@overload(call, jit_options={**OPTIONS, "forceinline": True}, strict=False)
-def _compiled_call(address: Any, arrays: Any) -> Any:
-    return lambda address, arrays: _call(address, arrays)
+@lower_builtin(call, types.int64, types.BaseTuple)
+def _call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    values = zip(signature.args[1], cgutils.unpack_tuple(builder, arguments[1]), strict=True)
+    pointers = [builder.extract_value(value, 0) if isinstance(kind, ArrayType) else value for kind, value in values]
+    prototype = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+    made = builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), pointers)
+    if all(isinstance(kind, ArrayType) and kind.dtype == types.float64 for kind in signature.args[1]):
+        _tagged(builder, made, types.float64)
+    return context.get_dummy_value()
 
 
-@intrinsic
-def _fetch_add(_: Any, counter: Any, amount: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = builder.bitcast(builder.extract_value(arguments[0], 0), _WORD.as_pointer())
-        return builder.atomic_rmw("add", word, arguments[1], "seq_cst")
-
-    return types.int64(counter, types.int64), generate
+@infer_global(fetch_add)
+class _FetchAdd(AbstractTemplate):
+    def generic(self, arguments: Any, _: Any) -> Any:
+        return types.int64(arguments[0], types.int64)
 
 
-@overload(fetch_add, jit_options={**OPTIONS, "forceinline": True}, strict=False)
-def _compiled_fetch_add(counter: Any, amount: Any) -> Any:
-    return lambda counter, amount: _fetch_add(counter, amount)
+@lower_builtin(fetch_add, ArrayType, types.int64)
+def _fetch_add(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    word = builder.bitcast(builder.extract_value(arguments[0], 0), _WORD.as_pointer())
+    return builder.atomic_rmw("add", word, arguments[1], "seq_cst")

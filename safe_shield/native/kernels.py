@@ -8,13 +8,14 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable
 from pathlib import Path
 
 from safe_shield.errors import ShieldError
 from safe_shield.native.builtin import builtin
+from safe_shield.native.cache import cached
 from safe_shield.native.machine import fingerprint, link
-from safe_shield.native.specialise import specialise
+from safe_shield.native.specialise import specialise, write_copies
 from safe_shield.native.structs import BY_ADDRESS, Struct
 
 
@@ -36,12 +37,19 @@ class Kernel:
         """
         return self._interpreted(name) or (_without_gil if release_gil else builtin)(self._address(name), arguments)
 
-    def specialised(self, name: str, records: Sequence[Struct], fixed: Set[str], local: Set[str]) -> Callable[..., int]:
-        """Return the template `name` as an entry point for records like these. See `specialise`."""
-        if function := self._interpreted(name):
-            return function
-        address = specialise(ctypes.string_at(self._address(name)).decode(), records, fixed, local)
-        return _without_gil(address, len(records))
+    def vectorised(self, loop: str, body: str, work: Struct, request: Struct) -> Callable[[int], object]:
+        """Return `loop` as a function of a request's address, which may also take no row at all. See `specialise`."""
+        if self._interpreted(loop):
+            return _do_nothing
+        texts = write_copies(loop, body, work, request)
+        key = fingerprint(self._key, *texts)
+
+        def build() -> bytes:
+            _announce("a faster path for large batches", "for this model")
+            return specialise(cached(f"{self._key}-{loop}", lambda: self._build(loop, body)), texts, f"v{key}")
+
+        address = link(key, f"v{key}", build)
+        return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address) if address else _do_nothing
 
     def _interpreted(self, name: str) -> Callable[..., int] | None:
         if os.environ.get("SAFE_SHIELD_INTERPRET") != "1":
@@ -60,21 +68,31 @@ class Kernel:
     def _read(self) -> list[str]:
         return [path.read_text(encoding="utf-8") if path.exists() else "" for path in self._sources]
 
-    def _build(self) -> bytes:
-        if sys.stderr is not None:
-            print(f"safe-shield: compiling {self._title}. This happens once for this machine.", file=sys.stderr)
+    def _build(self, *templates: str) -> bytes:
+        if not templates:
+            _announce(self._title, "for this machine")
         environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-        # The build optimises the whole kernel at once, so numba's passes over each function would be wasted.
+        # The build optimises the code itself, so numba's passes over each function would be wasted.
         environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        environment["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"  # It colours errors that it then discards.
         with tempfile.TemporaryDirectory() as folder:
             output = Path(folder, "kernel.o")
-            command = [sys.executable, "-P", "-m", "safe_shield.native.build", self._module, f"k{self._key}_"]
-            run = subprocess.run([*command, str(output)], env=environment, capture_output=True, text=True)
+            command = [sys.executable, "-P", str(Path(__file__).with_name("launch.py")), self._module, f"k{self._key}_"]
+            run = subprocess.run([*command, output, *templates], env=environment, capture_output=True, text=True)
             if self._read() != self._texts:
                 raise ShieldError("safe-shield was changed on disk while this process ran. Start it again.")
             if run.returncode:
                 raise ShieldError(f"numba could not compile {self._module}:\n{run.stderr}")
             return output.read_bytes()
+
+
+def _do_nothing(address: int) -> None:
+    return None
+
+
+def _announce(what: str, once: str) -> None:
+    if sys.stderr is not None:
+        print(f"safe-shield: compiling {what}. This happens once {once}.", file=sys.stderr)
 
 
 def _without_gil(address: int, count: int) -> Callable[..., int]:

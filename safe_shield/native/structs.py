@@ -98,11 +98,14 @@ def layout(record: type) -> dict[str, Field]:
 
 @functools.cache
 def _layout(record: type) -> dict[str, Field]:
-    fields = {}
-    for position, (name, hint) in enumerate(typing.get_type_hints(record, include_extras=True).items()):
-        kind, dimensions = getattr(hint, "__metadata__", (hint, 0))
-        fields[name] = Field(2 * position, np.dtype(kind) if dimensions else kind, dimensions)
-    return fields
+    hints = typing.get_type_hints(record, include_extras=True)
+    return {name: field_of(hint, 2 * position) for position, (name, hint) in enumerate(hints.items())}
+
+
+def field_of(hint: Any, word: int = 0) -> Field:
+    """Return what an annotation such as `float` or `Vector` stands for."""
+    kind, dimensions = getattr(hint, "__metadata__", (hint, 0))
+    return Field(word, np.dtype(kind) if dimensions else kind, dimensions)
 
 
 Record = typing.TypeVar("Record", bound=Struct)

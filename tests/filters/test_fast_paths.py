@@ -11,7 +11,7 @@ import pytest
 from benchmarks.qp.agreement import compare
 from benchmarks.qp.reference import Balls, linear_shield
 from safe_shield import InputError
-from safe_shield.filters.qp.runner import WORTH_SKIMMING
+from safe_shield.filters.qp import skim
 
 
 def assert_same(result, parts):
@@ -20,22 +20,24 @@ def assert_same(result, parts):
 
 
 @pytest.mark.parametrize(("n", "m", "limit", "lyapunov"), [(2, 2, np.inf, True), (3, 1, 4.0, True), (4, 3, 2.0, False)])
-def test_a_large_batch_equals_small_ones_bit_for_bit(n, m, limit, lyapunov):
+def test_a_vectorised_batch_equals_plain_ones_bit_for_bit(n, m, limit, lyapunov, monkeypatch):
     rng = np.random.default_rng(n)
     balls = Balls(rng, n, m, 1, limit)
-    shield, count = balls.shield(lyapunov, weights=rng.uniform(0.5, 2, m)), 2 * WORTH_SKIMMING
+    shield, count = balls.shield(lyapunov, weights=rng.uniform(0.5, 2, m)), 2048
     states, nominals = balls.centres + 1.5 * rng.normal(size=(count, n)), 3 * rng.normal(size=(count, m))
     states[0] = 0
+    parts = [shield.filter(states[i : i + 100], nominals[i : i + 100]) for i in range(0, count, 100)]
+    monkeypatch.setattr(skim, "WORTH_COMPILING", 1)
     result = shield.filter(states, nominals)
     assert {"ok", "recovering"} <= set(result.status)
-    assert_same(result, [shield.filter(states[i : i + 100], nominals[i : i + 100]) for i in range(0, count, 100)])
+    assert_same(result, parts)
     assert_same(result, [shield.filter(states, nominals, threads=3)])
 
 
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("dt", [None, 0.05])
 def test_a_nan_deep_in_a_large_batch_is_named(threads, dt):
-    states, nominals = np.full((2 * WORTH_SKIMMING, 2), 3.0), np.zeros((2 * WORTH_SKIMMING, 2))
+    states, nominals = np.full((2048, 2), 3.0), np.zeros((2048, 2))
     nominals[1500, 1] = np.nan
     with pytest.raises(InputError, match="nominal action in row 1500"):
         linear_shield().filter(states, nominals, dt, threads=threads)

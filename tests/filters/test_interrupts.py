@@ -1,6 +1,7 @@
 """An interrupt while the kernel calls Python ends the call, wherever in the callback it strikes."""
 
 import itertools
+import math
 import sys
 
 import numpy as np
@@ -45,3 +46,22 @@ def test_no_interrupt_is_lost_or_left_for_the_next_call(system, solver, state):
         assert interrupted(lambda: shield.filter(state, np.ones_like(state), 0.1), nth) or nth > 3
         assert shield.filter(state, np.ones_like(state), 0.1).action.tolist() == expected.tolist()
     assert sys.unraisablehook is hook
+
+
+def test_a_call_ends_soon_after_its_model_has_failed():
+    """From then on every rate is NaN, and cutting the step finer for each action tried would take seconds."""
+    allowed, callbacks = [math.inf], []
+
+    def drift(x):
+        allowed[0] -= 1
+        return -0.1 * x if allowed[0] >= 0 else {}["lost"]
+
+    shield = Shield(ControlAffineSystem.from_callables(["x"], ["u"], drift, lambda x: np.ones((1, 1))), ["x <= 1"])
+    allowed[0], before = 3, sys.getprofile()
+    sys.setprofile(lambda frame, event, _: event == "call" and callbacks.append(frame.f_code.co_name))
+    try:
+        with pytest.raises(KeyError, match="lost"):
+            shield.filter([0.9], [1.0], 0.1)
+    finally:
+        sys.setprofile(before)
+    assert 3 < callbacks.count("_flow_callback") < 5000

@@ -11,11 +11,16 @@ from numpy.typing import NDArray
 from safe_shield.filters.qp.kernel import KERNEL
 from safe_shield.filters.qp.kernel.records import Request, Shares
 from safe_shield.filters.qp.runner import KernelRunner
+from safe_shield.filters.qp.skim import Skimmer
 from safe_shield.filters.result import KERNEL_FIELDS, FilterResult, batch_result
 
 
 def filter_batch(
-    sample: Request, states: NDArray[np.float64], nominals: NDArray[np.float64], runners: Sequence[KernelRunner]
+    sample: Request,
+    states: NDArray[np.float64],
+    nominals: NDArray[np.float64],
+    skimmer: Skimmer,
+    runners: Sequence[KernelRunner],
 ) -> FilterResult:
     """Fill in a request like `sample` for these states, with a thread for each runner."""
     count = len(states)
@@ -23,7 +28,7 @@ def filter_batch(
     arrays["nominal"][...] = nominals
     skipped, hindered = np.zeros((2, count), np.bool_)
     request = sample.replace(last=count, state=states, skipped=skipped, hindered=hindered, **arrays)
-    runners[0].skim(request)
+    skimmer.run(request)
     if len(runners) == 1 or not _share(request.replace(fault=np.zeros(1, np.int64)), runners):
         runners[0].run_many(request)  # After a fault on some thread, this raises that of the first bad row.
     else:

@@ -14,6 +14,7 @@ from safe_shield.filters.qp.kernel.records import Model, Request
 from safe_shield.filters.qp.methods import RELAXED
 from safe_shield.filters.qp.problem import Actuator, Formulation
 from safe_shield.filters.qp.runner import KernelRunner
+from safe_shield.filters.qp.skim import Skimmer
 from safe_shield.filters.qp.workspace import new_request
 from safe_shield.filters.result import FilterResult, single_results
 from safe_shield.model.codegen.compiled import Evaluator
@@ -71,6 +72,10 @@ class WorkspacePool:
     def _model(self) -> Model:
         system = self._problem.system
         return self._problem.model(Actuator(system.input_low, system.input_high, substeps=self._problem.substeps))
+
+    @functools.cached_property
+    def _skimmer(self) -> Skimmer:
+        return Skimmer(self._problem, self._model)
 
     def filter(self, state: Any, nominal: Any, dt: float | None, threads: int) -> FilterResult:
         """Filter one state or a batch."""
@@ -130,6 +135,7 @@ class WorkspacePool:
         threads = min(require_whole(threads, "threads", 1), os.cpu_count() or 1)
         # Python's own code runs on one thread at a time, so more would not help a model that calls it.
         others = [self._borrow() for _ in range(0 if seat.runner.calls_python else threads - 1)]
-        result = filter_batch(seat.request, states, nominals, [each.runner for each in (seat, *others)])
+        runners = [each.runner for each in (seat, *others)]
+        result = filter_batch(seat.request, states, nominals, self._skimmer, runners)
         self._free.extend(others)  # Not after an interruption, when a thread may still be at work in one.
         return result

@@ -17,7 +17,6 @@ from safe_shield.filters.qp.kernel.records import (
     BAD_STATE,
     INFEASIBLE,
     NOTEWORTHY,
-    Conditions,
     Model,
     Request,
     Starts,
@@ -25,14 +24,6 @@ from safe_shield.filters.qp.kernel.records import (
 from safe_shield.filters.qp.problem import Formulation
 from safe_shield.filters.qp.workspace import new_starts
 from safe_shield.native import callbacks
-from safe_shield.native.structs import layout
-
-WORTH_SKIMMING = 1024  # From this many rows on, the closed form is compiled for the model's sizes, to halve its time.
-MOST_SKIMMED_INPUTS = 8  # Its loops are unrolled, so the code grows with the inputs.
-_SIZES = ("n", "m", "barriers", "levels", "has_lyapunov", "needs_fields", "single_precision", "baseline")
-_FIXED = {*(f"Model.{name}" for name in _SIZES), "Request.step_check", "Program.external"}
-_SCRATCH = {f"Conditions.{name}" for name in layout(Conditions)}
-_SCRATCH |= {f"Work.{name}" for name in ("x", "nominal", "u", "slack", "cbf_active")}
 
 
 class KernelRunner:
@@ -45,9 +36,6 @@ class KernelRunner:
         self.calls_python = self._external is not None or not problem.system.is_symbolic
         self._short_entry = self.guarded(problem.kernel.entry("filter_states", 2))
         self._long_entry = self.guarded(problem.kernel.entry("filter_states", 2, release_gil=True))
-        plain = not (model.baseline or model.indirect or self.calls_python)
-        self._skims = plain and model.barriers == 1 and model.m <= MOST_SKIMMED_INPUTS
-        self._skim: Callable[..., int] | None = None
         self._explained = False
 
     def guarded(self, entry: Callable[..., int]) -> Callable[..., int]:
@@ -62,13 +50,6 @@ class KernelRunner:
     def entry(self, request: Request) -> Callable[[], int]:
         """Return the first half of `run`, which is all of it unless it returns a code."""
         return functools.partial(self._short_entry, self._address, request.address)
-
-    def skim(self, request: Request) -> None:
-        """Settle the rows of a long request that the closed form can, if that is worth while."""
-        if self._skims and not request.dt and request.last >= WORTH_SKIMMING:
-            if self._skim is None:
-                self._skim = self._problem.kernel.specialised("skim_states", [self.work, request], _FIXED, _SCRATCH)
-            self._skim(self._address, request.address)
 
     def run_many(self, request: Request) -> None:
         """Fill in the results of a long request, and let other threads run meanwhile."""

@@ -68,7 +68,9 @@ def new_work(model: Model) -> Work:
         },
     )
     turned = min(n, MOST_TURNED)
-    ellipsoid = allocate(Ellipsoid, {"shape linear flow product": (turned, turned), "remainder push following": turned})
+    ellipsoid = allocate(
+        Ellipsoid, {"shape linear flow product": (turned, turned), "remainder forced following": turned}
+    )
     check = allocate(
         Check,
         {
@@ -89,7 +91,7 @@ def new_work(model: Model) -> Work:
             "sensitivity": (m, n),
             "hessian": (n, n),
             "quadratic axes": (m, m),
-            "bend tilt wish best rest nominal": m,
+            "curvature gradient to_nominal best rest nominal": m,
             "scratch": max(n, m),
             "binding best_binding": barriers,
             "tried": (2 * (MAX_ROUNDS + 1), m),

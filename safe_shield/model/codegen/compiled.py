@@ -14,12 +14,13 @@ from safe_shield.core.arrays import as_points
 from safe_shield.model.codegen.emit import DECLARATIONS, Emitter
 from safe_shield.model.codegen.intervals import DomainEmitter, IntervalEmitter
 from safe_shield.model.formulas.kinks import lowered
-from safe_shield.native.machine import assemble, fingerprint, link
+from safe_shield.native.machine import SOURCES, assemble, fingerprint, link
 
 Symbols = Sequence[sympy.Symbol]
 Expressions = Sequence[sympy.Expr]
 
 _PIECE_LINES = 600  # LLVM's time grows faster than a function's length, so a long function is cut into pieces.
+LONGEST_KEPT = 100_000  # Characters of IR. A longer function is not worth compiling into a vectorised loop.
 _LOOP = """
 define void @NAME_rows(i64 %count, ptr %inputs, ptr %outputs) nounwind {{
 entry:
@@ -90,4 +91,8 @@ def _function(inputs: Sequence[Symbols], outputs: Sequence[Expressions], emitter
 
 def _link(ir: str, suffix: str = "") -> int:
     key = fingerprint(ir)
-    return link(key, f"m{key}{suffix}", lambda: assemble(ir.replace("@NAME", f"@m{key}")))
+    named = ir.replace("@NAME", f"@m{key}")
+    address = link(key, f"m{key}{suffix}", lambda: assemble(named))
+    if not suffix and len(ir) < LONGEST_KEPT:
+        SOURCES[address] = f"m{key}", named
+    return address

@@ -15,10 +15,12 @@ LIBM = {
     for name in ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log")
 } | {function: name for name, function in HYPERBOLIC.items()}
 _UNARY = [*dict.fromkeys(LIBM.values()), "llvm.sqrt.f64", "llvm.fabs.f64", "llvm.floor.f64"]
-_BINARY = ["pow", "atan2", "llvm.minimum.f64", "llvm.maximum.f64"]
+_BINARY = ["atan2", "llvm.minimum.f64", "llvm.maximum.f64"]
+_PURE = "nounwind willreturn speculatable memory(none)"  # Nothing reads errno. So a loop may be vectorised around them.
 DECLARATIONS = "".join(
-    [f"declare double @{name}(double)\n" for name in _UNARY]
-    + [f"declare double @{name}(double, double)\n" for name in _BINARY]
+    [f"declare double @{name}(double) {_PURE}\n" for name in _UNARY]
+    + [f"declare double @{name}(double, double) {_PURE}\n" for name in _BINARY]
+    + ["declare double @pow(double, double) nobuiltin\n"]  # Or LLVM may call exp2 instead, which rounds differently.
 )
 
 

@@ -164,6 +164,8 @@ def _sweep(w: Work) -> bool:
             halvings, width = halvings + 1, (until - phase) / 2
             if halvings > BUDGET or width < NARROWEST:
                 return False
+        if w.hasty:
+            return phase == 1
     return True
 
 
@@ -177,16 +179,26 @@ def _prove_stretch(w: Work, piece: int, theta: float, phase: float, until: float
     call(model.level_bounds, (w.path.box, check.value_bounds, check.partial_bounds))
     proved = True
     for level in range(model.levels):
-        floor, least = check.floor[level], check.value_bounds[level, 0]
-        if floor > -math.inf and not (least >= floor and check.value_bounds[level, 1] >= least):
-            deficit = floor - _bound_by_slopes(w, level)
-            # ψ̇ ≥ −k·ψ keeps a continuous ψ ≥ 0. No tube could show that for a state at rest on the edge.
-            follows = model.implied[level] and floor == 0 == check.floor[level + 1] and math.isfinite(deficit)
-            if not ((deficit <= 0 or follows) and math.isfinite(least + check.value_bounds[level, 1])):
-                check.failed[level], proved = True, False
-                # The bound's slack grows as the stretch squared; this much margin lets wide stretches through.
-                check.deficit[level] = deficit * min(max(1 / (16 * (until - phase)), 1.0), 1e3) ** 2
+        check.failed[level] = not _prove_level(w, level, until - phase)
+        proved &= not check.failed[level]
     return proved
+
+
+@inlined
+def _prove_level(w: Work, level: int, width: float) -> bool:
+    """Return whether a level stays above its floor over the stretch just bounded. If not, record by how much."""
+    check = w.check
+    floor, least, most = check.floor[level], check.value_bounds[level, 0], check.value_bounds[level, 1]
+    if not floor > -math.inf or floor <= least <= most:
+        return True
+    deficit = floor - _bound_by_slopes(w, level)
+    # ψ̇ ≥ −k·ψ keeps a continuous ψ ≥ 0. No tube could show that for a state at rest on the edge.
+    follows = w.model.implied[level] and floor == 0 == check.floor[level + 1] and math.isfinite(deficit)
+    if (deficit <= 0 or follows) and math.isfinite(least + most):
+        return True
+    # The bound's slack grows as the stretch squared; this much margin lets wide stretches through.
+    check.deficit[level] = deficit * min(max(1 / (16 * width), 1.0), 1e3) ** 2
+    return False
 
 
 @kernel

@@ -47,7 +47,7 @@ def _surround(w: Work, node: int) -> None:
 def _split_flow(w: Work, piece: int) -> None:
     """Split the deviation's change over the piece into a linear part, by the mean slopes, and a bounded remainder."""
     model, tube, ellipsoid, n = w.model, w.tube, w.ellipsoid, w.model.n
-    linear, remainder, push, following = ellipsoid.linear, ellipsoid.remainder, ellipsoid.push, ellipsoid.following
+    linear, remainder, forced, following = ellipsoid.linear, ellipsoid.remainder, ellipsoid.forced, ellipsoid.following
     for i in range(n):  # To begin with, the remainder is all that the deviation can be.
         remainder[i] = max(tube.radius[piece, i], tube.radius[piece + 1, i]) + 2 * w.path.resolution[i]
     for i in range(n):
@@ -59,10 +59,10 @@ def _split_flow(w: Work, piece: int) -> None:
             if not (tube.ranged[i] and tube.steep[j]):
                 linear[i, j] = w.path.duration * middle
                 rate += (tube.slopes[e, 1] - middle) * remainder[j] + abs(middle) * w.path.resolution[j]
-        push[i] = w.path.duration * rate + CANCELLATION * remainder[i]
+        forced[i] = w.path.duration * rate + CANCELLATION * remainder[i]
     for order in range(ORDER, 0, -1):
         for i in range(n):
-            following[i] = push[i]
+            following[i] = forced[i]
             for j in range(n):
                 following[i] += abs(linear[i, j]) * remainder[j]
         for i in range(n):

@@ -84,20 +84,34 @@ def choose_actions(w: Work, request: Request, menu: Menu) -> int:
     return outcome
 
 
-def skim_states(w: Work, request: Request) -> int:
-    """Answer the rows of an unchecked request that the closed form settles, and mark them as `skipped`."""
+def skim_states(request: Request) -> int:
+    """Run `skim_state` on each row. It is called by address, so that `specialise` can give it a new workspace."""
+    each_row = request.each_row
     for row in range(request.first, request.last):
-        if _take_in(w, request, row, False) == DONE and _evaluate_conditions(w, False):
-            _decide_on_lyapunov(w, False)
-            if solve_directly(w):
-                make_executable(w.model, w.u)
-                write_row(w, request, row, OK)
-                request.lyapunov_rose[row], request.skipped[row] = False, True
+        request.first = row  # This is a copy of the caller's request.
+        call(each_row, (request,))
+    return DONE
+
+
+def skim_state(w: Work, request: Request) -> int:
+    """Try the closed form and, in a `hasty` workspace, one check on the request's first row.
+
+    The row is marked as `skipped` if that settles it. Otherwise what is written means nothing, and `filter_states` has
+    to follow. That runs the same code. But here no loop's length depends on the state, so the rows can be vectorised.
+    """
+    row, w.dt = request.first, request.dt
+    settled = load_row(w, request, row, False) == DONE and solve_directly(w)
+    make_executable(w.model, w.u)
+    if request.step_check:
+        begin_step(w)
+        assess(w)
+        settled &= all_finite(w.path.drift, w.model.n) & _passed(w)
+    write_row(w, request, row, OK)
+    request.lyapunov_rose[row], request.skipped[row] = request.step_check & _lyapunov_rises(w), settled
     return DONE
 
 
 ENTRIES = (filter_states, take_shares, await_shares, observe_states, choose_actions, judge_starts)
-TEMPLATES = (skim_states,)
 
 
 @kernel
@@ -118,9 +132,14 @@ def _filter_rows(w: Work, request: Request, first: int, last: int) -> int:
 def load_row(w: Work, request: Request, row: int, escaping: bool) -> int:
     """Take in one row, and evaluate the model at the state in which its action takes effect."""
     model = w.model
-    fault = _take_in(w, request, row, escaping)
-    if fault != DONE:
-        return fault
+    copy(request.state[row], w.x, model.n)
+    nominal = request.detour[row] if escaping else request.nominal[row]
+    for j in range(model.m):
+        w.nominal[j] = rounded(model, nominal[j])
+    if not all_finite(w.x, model.n):
+        return BAD_STATE
+    if not all_finite(request.nominal[row], model.m):
+        return BAD_ACTION
     if model.indirect and not find_start(w, request.state[row], row):
         return BAD_MODEL
     if not _evaluate_conditions(w, request.step_check):
@@ -128,27 +147,8 @@ def load_row(w: Work, request: Request, row: int, escaping: bool) -> int:
     if model.uncertain and request.step_check:
         begin_step(w)
         tighten_conditions(w)
-    _decide_on_lyapunov(w, escaping)
+    w.stabilise = model.has_lyapunov and not escaping and (model.baseline or not w.unsafe)
     return DONE
-
-
-@inlined
-def _take_in(w: Work, request: Request, row: int, escaping: bool) -> int:
-    model = w.model
-    if not all_finite(request.state[row], model.n):
-        return BAD_STATE
-    if not all_finite(request.nominal[row], model.m):
-        return BAD_ACTION
-    copy(request.state[row], w.x, model.n)
-    nominal = request.detour[row] if escaping else request.nominal[row]
-    for j in range(model.m):
-        w.nominal[j] = rounded(model, nominal[j])
-    return DONE
-
-
-@inlined
-def _decide_on_lyapunov(w: Work, escaping: bool) -> None:
-    w.stabilise = w.model.has_lyapunov and not escaping and (w.model.baseline or not w.unsafe)
 
 
 @inlined
@@ -245,11 +245,11 @@ def _evaluate_conditions(w: Work, step_check: bool) -> bool:
 @kernel
 def _hold(w: Work, request: Request, row: int, status: int) -> int:
     """Predict the held step and, if asked, check it and replace an action that fails. Return the final status."""
-    model, check = w.model, w.check
+    check = w.check
     if request.step_check:
         assess(w)
         safe, changed, followed = check.safe, False, check.predicted and not w.tube.loose
-        if not (safe and check.excess == 0):
+        if not _passed(w):
             safe, changed = search_action(w), True
         request.hindered[row] = changed and not followed if safe else check_is_the_obstacle(w)
         if not safe:
@@ -262,11 +262,20 @@ def _hold(w: Work, request: Request, row: int, status: int) -> int:
             status = ADJUSTED
     else:
         foresee(w)
-    request.lyapunov_rose[row] = (
-        model.has_lyapunov and not check.lyapunov[0] <= w.conditions.lyapunov[0] + check.tolerance
-    )
+    request.lyapunov_rose[row] = _lyapunov_rises(w)
     write_prediction(w, request, row)
     return status
+
+
+@inlined
+def _passed(w: Work) -> bool:
+    """Return whether the step last assessed is safe, and lets V fall as it should."""
+    return w.check.safe and w.check.excess == 0
+
+
+@inlined
+def _lyapunov_rises(w: Work) -> bool:
+    return w.model.has_lyapunov and not w.check.lyapunov[0] <= w.conditions.lyapunov[0] + w.check.tolerance
 
 
 @inlined

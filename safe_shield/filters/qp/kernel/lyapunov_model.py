@@ -18,7 +18,7 @@ LEVEL = 1e-6  # and so is a slope below this share, along a flat axis.
 
 @kernel
 def build_model(w: Work) -> None:
-    """Set `axes`, `bend`, `tilt` and `wish`, in inputs scaled by their weights and measured from the current action."""
+    """Set the model along its `axes`, in inputs scaled by their weights and measured from the current action."""
     model, search = w.model, w.search
     n, m, jacobian = model.n, model.m, search.sensitivity
     usable = w.stabilise
@@ -43,15 +43,15 @@ def build_model(w: Work) -> None:
             search.quadratic[j, other] = search.quadratic[j, other] if usable else 0.0
     _diagonalise(search.quadratic, search.axes, m)
     for a in range(m):
-        search.bend[a], search.tilt[a], search.wish[a] = max(search.quadratic[a, a], 0.0), 0.0, 0.0
+        search.curvature[a], search.gradient[a], search.to_nominal[a] = max(search.quadratic[a, a], 0.0), 0.0, 0.0
         for j in range(m):
-            search.tilt[a] += search.axes[j, a] * search.scratch[j]
-            search.wish[a] += search.axes[j, a] * (w.nominal[j] - w.u[j]) / model.spread[j]
-    flat, level = FLAT * largest(search.bend, m), LEVEL * largest(search.tilt, m)
+            search.gradient[a] += search.axes[j, a] * search.scratch[j]
+            search.to_nominal[a] += search.axes[j, a] * (w.nominal[j] - w.u[j]) / model.spread[j]
+    flat, level = FLAT * largest(search.curvature, m), LEVEL * largest(search.gradient, m)
     for a in range(m):
-        if search.bend[a] <= flat:
-            search.bend[a] = 0.0
-            search.tilt[a] = search.tilt[a] if abs(search.tilt[a]) > level else 0.0
+        if search.curvature[a] <= flat:
+            search.curvature[a] = 0.0
+            search.gradient[a] = search.gradient[a] if abs(search.gradient[a]) > level else 0.0
 
 
 @inlined
@@ -90,23 +90,23 @@ def free_price(w: Work, room: float) -> float:
     search, m = w.search, w.model.m
     depth, bounded = room, True  # How far the room lies above the quadratic's minimum.
     for a in range(m):
-        if search.bend[a] > 0:
-            depth += search.tilt[a] ** 2 / (2 * search.bend[a])
+        if search.curvature[a] > 0:
+            depth += search.gradient[a] ** 2 / (2 * search.curvature[a])
         else:
-            bounded &= search.tilt[a] == 0
+            bounded &= search.gradient[a] == 0
     if bounded and depth <= 0:
         return math.inf
     price = 0.0
     for _ in range(60):
         height = slope = 0.0
         for a in range(m):
-            shrink = 1 / (1 + price * search.bend[a])
-            lean = (search.tilt[a] + search.bend[a] * search.wish[a]) * shrink
+            shrink = 1 / (1 + price * search.curvature[a])
+            lean = (search.gradient[a] + search.curvature[a] * search.to_nominal[a]) * shrink
             slope += lean * lean * shrink
-            if search.bend[a] > 0:
-                height += lean * lean / (2 * search.bend[a])
+            if search.curvature[a] > 0:
+                height += lean * lean / (2 * search.curvature[a])
             else:
-                height += lean * (search.wish[a] - price * lean)
+                height += lean * (search.to_nominal[a] - price * lean)
         if height - depth <= 1e-6 * min(abs(room), abs(depth)) + 1e-14 * abs(depth) or slope == 0:
             break
         price += 2 * height * (math.sqrt(height / depth) - 1) / slope if bounded else (height - depth) / slope
@@ -120,8 +120,8 @@ def set_objective(w: Work, price: float) -> None:
     for j in range(m):
         qp.centre[j] = w.nominal[j] if price == 0 else w.u[j]
     for a in range(m):
-        shrink = 1 / (1 + price * search.bend[a])
-        along, width = (search.wish[a] - price * search.tilt[a]) * shrink if price else 0.0, math.sqrt(shrink)
+        shrink = 1 / (1 + price * search.curvature[a])
+        along, width = (search.to_nominal[a] - price * search.gradient[a]) * shrink if price else 0.0, math.sqrt(shrink)
         for j in range(m):
             qp.centre[j] += spread[j] * search.axes[j, a] * along
             qp.transform[j, a] = spread[j] * search.axes[j, a] * width
@@ -136,5 +136,5 @@ def modelled_change(w: Work) -> float:
         along = 0.0
         for j in range(m):
             along += search.axes[j, a] * (w.program.u[j] - w.u[j]) / w.model.spread[j]
-        change += along * (search.tilt[a] + search.bend[a] * along / 2)
+        change += along * (search.gradient[a] + search.curvature[a] * along / 2)
     return change

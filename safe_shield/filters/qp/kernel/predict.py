@@ -47,18 +47,23 @@ def _predict_flow(w: Work, laxity: float) -> bool:
     path, looseness = w.path, math.inf
     while True:
         _integrate(w, w.u, 0)
-        finite, finest = _measure_path(w), path.pieces == MAX_PIECES
+        finite = _measure_path(w)
+        # No number of pieces mends a rate that is undefined at the start, as all are once a callback has failed.
+        finest = path.pieces == MAX_PIECES or not all_finite(path.slope[0], w.model.n)
         coarseness = _coarseness(w) if finite else math.inf
         if coarseness > laxity and not finest:
-            _refine(w, min((coarseness / laxity) ** (1 / 3), 10.0))
-            continue
-        covered, before = finite and cover_flow(w), looseness
-        looseness = _looseness(w) if covered else math.inf
-        futile = covered and path.pieces >= FEWEST_IF_LOOSE and looseness > WORTH_WHILE * before
-        if looseness <= laxity or finest or futile:
-            w.tube.loose = looseness > laxity
-            return covered
-        _refine(w, min(math.sqrt(looseness / laxity), 4.0))
+            factor = min((coarseness / laxity) ** (1 / 3), 10.0)
+        else:
+            covered, before = finite and cover_flow(w), looseness
+            looseness = _looseness(w) if covered else math.inf
+            futile = covered and path.pieces >= FEWEST_IF_LOOSE and looseness > WORTH_WHILE * before
+            if looseness <= laxity or finest or futile:
+                w.tube.loose = looseness > laxity
+                return covered
+            factor = min(math.sqrt(looseness / laxity), 4.0)
+        if w.hasty:
+            return False
+        _refine(w, factor)
 
 
 @inlined

@@ -92,9 +92,9 @@ def _solve_at(w: Work, price: float) -> bool:
 @kernel
 def _solve_priced(w: Work, room: float) -> bool:
     search, m = w.search, w.model.m
-    stiffness = largest(search.bend, m)
+    stiffness = largest(search.curvature, m)
     if stiffness == 0 and room != 0:
-        stiffness = dot(search.tilt, search.tilt, m) / abs(room)
+        stiffness = dot(search.gradient, search.gradient, m) / abs(room)
     if stiffness == 0:
         return _solve_at(w, 0.0)
     price = free_price(w, room)

@@ -189,7 +189,7 @@ class Ellipsoid(Struct):
     flow: Matrix  # and the first terms of that matrix's exponential.
     product: Matrix
     remainder: Vector  # What those leave out of the deviation at the piece's end.
-    push: Vector
+    forced: Vector  # The part of it that is not linear in the deviation.
     following: Vector
     gain: float  # How many times narrower than the box it was there.
 
@@ -237,10 +237,10 @@ class Search(Struct):
     sensitivity: Matrix  # ∂x/∂u, one row an input.
     hessian: Matrix
     quadratic: Matrix
-    axes: Matrix  # The principal axes of V's model over the inputs, as columns,
-    bend: Vector  # and along each: its curvature, its slope, and the way to the nominal action.
-    tilt: Vector
-    wish: Vector
+    axes: Matrix  # (m, m): the principal axes of V's model over the inputs, as columns.
+    curvature: Vector  # (m): the model's, along each axis.
+    gradient: Vector  # (m)
+    to_nominal: Vector  # (m): from the current action to the nominal one, along each axis.
     scratch: Vector
     price: float  # The multiplier of V's condition.
     binding: Flags
@@ -315,6 +315,7 @@ class Work(Struct):
     search: Search
     memory: Memory
     approach: Approach
+    hasty: bool  # Whether the check gives up where it would try again: with more pieces, guesses or stretches.
     dt: float
     x: Vector
     nominal: Vector
@@ -348,6 +349,7 @@ class Request(Struct):
     intervened: Flags
     correction: Vector
     hindered: Flags  # Whether the check itself, rather than a barrier, held the action back.
+    each_row: int  # What `skim_states` calls. `specialise` sets it.
     fault: Indices  # The row that an error concerns.
     skipped: Flags
     supervised: bool  # Whether the following are in use.

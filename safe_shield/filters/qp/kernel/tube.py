@@ -79,7 +79,7 @@ def _cover_piece(w: Work, piece: int) -> bool:
         least = THINNEST if model.rate_bounds else NUDGE * max(abs(w.x[i]), 1e-4)
         motion = abs(path.shift[piece + 1, i] - path.shift[piece, i])
         tube.guess[i] = HEADROOM * reach + LEEWAY * motion + model.state_resolution * abs(w.x[i]) + least
-    for _ in range(GUESSES):
+    for _ in range(1 if w.hasty else GUESSES):
         if not all_finite(tube.guess, model.n):
             return False
         if model.rate_bounds:
@@ -127,7 +127,7 @@ def _grow(w: Work, piece: int) -> bool:
             a[i] += coupling * r[j] + max(coupling, 0.0) * w.path.resolution[j]
     if not all_finite(a, n):
         return False
-    for _ in range(n + SWEEPS):
+    for _ in range(n + (2 if w.hasty else SWEEPS)):
         settled = True
         for i in range(n):
             direct = indirect = 0.0
