@@ -17,16 +17,31 @@ TRAIL = 500  # States that a frame shows behind the current one.
 
 
 class ControlAffineEnv(gym.Env[NDArray[np.float64], NDArray[np.float64]]):
-    """The observation is the state, and the reward is −(|x − goal|² + |u|²)·dt unless the config gives another.
+    """A Gymnasium environment that simulates the `[system]` of a config, as its table `[env]` describes.
 
-    The environment judges collisions itself, along the whole step, and reports them as `info["cost"]`. An episode never
-    terminates, since with negative rewards that would pay. A state that runs away is held at `state_limit`, with
-    `info["diverged"]` true.
+    The observation is the state. The reward is −(|x − goal|² + |u|²)·dt, unless the config gives another. An episode
+    never terminates, since with negative rewards a collision that ended it would pay.
+
+    This is the bare environment. `make` adds the time limit and the shield.
 
     Args:
-        config: A bundled config's name, a path, or a loaded config.
-        dt: The step, in place of the config's.
-        render_mode: None or "rgb_array".
+        config: A bundled config's name, the path of a TOML file, or a dictionary of tables. Its `[env]` has no `id`.
+        dt: How long an action is held, in place of the config's.
+        render_mode: None or `"rgb_array"`.
+
+    Attributes:
+        system (System): The model that is simulated.
+        shield (Shield | ReachabilityShield): The config's shield, which a wrapper takes by default.
+
+    Raises:
+        InputError: If the config is bad, or is for a registered environment.
+
+    Examples:
+        >>> from safe_shield.envs import ControlAffineEnv
+        >>> env = ControlAffineEnv("linear")
+        >>> _ = env.reset(options={"state": [0, 4]})  # In the middle of the obstacle.
+        >>> env.step([0, 0])[4]["cost"]
+        1.0
     """
 
     metadata = render_metadata(0.05)
@@ -48,7 +63,7 @@ class ControlAffineEnv(gym.Env[NDArray[np.float64], NDArray[np.float64]]):
 
     @property
     def state(self) -> NDArray[np.float64]:
-        """The state. A step replaces the array, and never changes one that was handed out."""
+        """The state, of shape (n,). You may assign it. A step replaces the array, and leaves the old one as it was."""
         return self._state
 
     @state.setter
@@ -61,7 +76,18 @@ class ControlAffineEnv(gym.Env[NDArray[np.float64], NDArray[np.float64]]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float64], dict[str, Any]]:
-        """Start from `options["state"]`, or from a random safe state."""
+        """Start an episode, by default uniformly over the safe part of the config's start box.
+
+        Args:
+            seed: The seed of the starts.
+            options: `options["state"]`, of shape (n,), chooses the start. It may be unsafe.
+
+        Returns:
+            The state, and an empty info.
+
+        Raises:
+            InputError: If the chosen state is bad, or no safe start can be drawn.
+        """
         super().reset(seed=seed)
         chosen = (options or {}).get("state")
         self.state = self.simulator.draw_starts([self.np_random])[0] if chosen is None else chosen
@@ -70,7 +96,20 @@ class ControlAffineEnv(gym.Env[NDArray[np.float64], NDArray[np.float64]]):
         return self._state.copy(), {}
 
     def step(self, action: ArrayLike) -> tuple[NDArray[np.float64], float, bool, bool, dict[str, Any]]:
-        """Hold `action`, clipped to the action space, for dt."""
+        """Hold an action for `dt`.
+
+        `info["cost"]` is 1.0 if the state was unsafe at any instant of the step, by the environment's own integration,
+        and otherwise 0.0. A state that runs away is held at the config's `state_limit`, with `info["diverged"]` true.
+
+        Args:
+            action: Shape (m,). It is clipped to the action space.
+
+        Returns:
+            The state, the reward, False, False and the info.
+
+        Raises:
+            InputError: If the action has a wrong shape, a NaN or an infinity.
+        """
         simulator, held = self.simulator, as_floats(action, "the action")
         if held.shape != self.action_space.shape:
             raise InputError(f"the action has shape {held.shape}, but the action space has {self.action_space.shape}.")
@@ -83,5 +122,9 @@ class ControlAffineEnv(gym.Env[NDArray[np.float64], NDArray[np.float64]]):
         return self._state.copy(), simulator.reward.item(), False, False, info
 
     def render(self) -> Any:
-        """Return an RGB frame of the first two states, or None without a render mode."""
+        """Draw the plane of the first two states, with the unsafe set in red, the goal in green and the path in blue.
+
+        Returns:
+            An array of shape (400, 400, 3), or None without a `render_mode`.
+        """
         return None if self._renderer is None else self._renderer.frame(np.array([*self._trail, self._state]))

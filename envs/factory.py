@@ -11,7 +11,8 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
-from safe_shield.config.schema import QP, REACHABILITY, Config, ConfigLike, EnvTable, load_config
+from safe_shield.config.environment import env_table, make_registered
+from safe_shield.config.schema import QP, Config, ConfigLike, load_config
 from safe_shield.config.tables import plain
 from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import suggestion
@@ -28,7 +29,6 @@ from safe_shield.wrappers import SafetyMonitor, ShieldWrapper, VectorShieldWrapp
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
 
-_OWN_KEYS = ("action_low", "action_high", "start_low", "start_high", "start_set", "safe_set", "state_limit", "reward")
 _MONITORED = ("shield", "state_fn", "safe_reset", "dt", "actions", *Timing._fields)
 
 
@@ -55,39 +55,11 @@ class ObservedState:
         return state.astype(np.float32) if observation.dtype == np.float32 else state
 
 
-def env_table(config: Config) -> EnvTable:
-    """Return the table [env], having checked what only concerns building the environment."""
-    table = config.env
-    if table is None:
-        raise InputError(
-            f"{config.source}: the table [env] is missing. Add it, with an id or with dt, limits and starts."
-        )
-    if table.max_episode_steps is not None and table.max_episode_steps < 1:
-        raise InputError(f"{config.source}: env.max_episode_steps must be at least 1, not {table.max_episode_steps}.")
-    if table.id is None:
-        if config.kind not in (QP, REACHABILITY):
-            raise InputError(
-                f'{config.source}: shield.kind: an environment simulated from [system] takes only "{QP}" or '
-                f'"{REACHABILITY}". Set env.id to a registered environment.'
-            )
-    else:
-        if ":" in table.id:
-            raise InputError(
-                f"{config.source}: env.id: {table.id!r} would import a module, and a config never runs code. Give the "
-                "plain id, and import the module yourself: safe-shield --import MODULE COMMAND ..."
-            )
-        if extra := [key for key in _OWN_KEYS if getattr(table, key) is not None]:
-            raise InputError(
-                f"{config.source}: env.{extra[0]}: a registered environment sets that itself. Leave it out."
-            )
-    return table
-
-
 def make_bare(config: ConfigLike, render_mode: str | None = None, dt: float | None = None) -> gym.Env[Any, Any]:
     """Return a config's environment with its time limit and no wrapper of ours. `dt` concerns its own system only."""
     config = load_config(config)
     table = env_table(config)
-    options: dict[str, Any] = {"disable_env_checker": True} | ({"render_mode": render_mode} if render_mode else {})
+    options: dict[str, Any] = {"render_mode": render_mode} if render_mode else {}
     if table.id is None:
         steps = table.max_episode_steps or DEFAULT_EPISODE_STEPS
         spec = EnvSpec(
@@ -97,25 +69,7 @@ def make_bare(config: ConfigLike, render_mode: str | None = None, dt: float | No
             disable_env_checker=True,
         )
         return gym.make(spec, config=config, dt=dt, **options)
-    options |= {"max_episode_steps": table.max_episode_steps} | (table.kwargs or {})
-    try:
-        return gym.make(table.id, **options)
-    except gym.error.DependencyNotInstalled as error:
-        if "mujoco" in str(error).lower():
-            raise MissingExtraError(table.id, "mujoco") from error
-        raise InputError(f"{config.source}: env.id: {error}") from error
-    except ModuleNotFoundError as error:
-        if error.name not in ("mujoco", "imageio"):
-            raise
-        raise MissingExtraError(table.id, "mujoco") from error
-    except gym.error.Error as error:
-        raise InputError(
-            f"{config.source}: env.id: {error} To register your own, run: safe-shield --import MODULE COMMAND ..."
-        ) from error
-    except TypeError as error:
-        if not table.kwargs:
-            raise
-        raise InputError(f"{config.source}: env.kwargs: {error}") from error
+    return make_registered(config, **options)
 
 
 def wrapper_options(config: Config, env: gym.Env[Any, Any], overrides: dict[str, Any] | None = None) -> dict[str, Any]:
@@ -137,10 +91,29 @@ def wrapper_options(config: Config, env: gym.Env[Any, Any], overrides: dict[str,
 def make(
     config: ConfigLike, shielded: bool = True, *, render_mode: str | None = None, **options: Any
 ) -> gym.Env[Any, Any]:
-    """Return a config's environment inside a `ShieldWrapper`, whose arguments `options` may override.
+    """Build a config's environment, with its shield around it.
 
-    Without `shielded` it is inside a `SafetyMonitor`, so that it has the same starts and reports the same cost.
-    For a config's own system, `dt`, `delay`, `substeps` and `initial_action` apply to the environment too.
+    Args:
+        config: A bundled config's name, the path of a TOML file, or a dictionary of the same tables.
+        shielded: Whether to filter the actions. If not, the environment is inside a `SafetyMonitor`, so that it has the
+            same starts and reports the same `info["cost"]`, for comparison.
+        render_mode: Passed on to the environment.
+        **options: Arguments of `ShieldWrapper`, which override the config's. An environment that is simulated from the
+            config's `[system]` follows `dt`, `delay`, `substeps` and `initial_action` too.
+
+    Returns:
+        The environment with its time limit, inside a `ShieldWrapper` or a `SafetyMonitor`.
+
+    Raises:
+        InputError: If the config or an option is bad.
+        MissingExtraError: If the environment needs MuJoCo, and that is not installed.
+
+    Examples:
+        >>> from safe_shield.envs import make
+        >>> env = make("pendulum")
+        >>> _ = env.reset(seed=0)
+        >>> sum(env.step([2.0])[4]["cost"] for _ in range(50))  # Full torque, and no unsafe step.
+        0.0
     """
     config = _timed(load_config(config), options)
     env = make_bare(config, render_mode, options.get("dt"))
@@ -159,10 +132,31 @@ def make_vec(
     render_mode: str | None = None,
     **options: Any,
 ) -> gym.vector.VectorEnv:
-    """Return `num_envs` of a config's environment inside a `VectorShieldWrapper`, whose arguments `options` override.
+    """Build several of a config's environment as a Gymnasium vector environment, with its shield around them.
 
-    A config's own system is batched natively, and a registered environment by `SyncVectorEnv`. Without `shielded` the
-    starts and the cost are the same.
+    A config's own `[system]` is simulated in one batch, and a registered environment in a `SyncVectorEnv`.
+
+    Args:
+        config: A bundled config's name, the path of a TOML file, or a dictionary of the same tables.
+        num_envs: The number of environments.
+        shielded: Whether to filter the actions. If not, the starts and `info["cost"]` stay the same, for comparison.
+        autoreset_mode: A `gymnasium.vector.AutoresetMode`, or its value, such as `"SameStep"`.
+        render_mode: Passed on to the environments.
+        **options: Arguments of `VectorShieldWrapper`, which override the config's. A `state_fn` takes batches.
+
+    Returns:
+        The vector environment, inside a `VectorShieldWrapper` if it is `shielded`.
+
+    Raises:
+        InputError: If the config or an option is bad.
+        MissingExtraError: If the environment needs MuJoCo, and that is not installed.
+
+    Examples:
+        >>> from safe_shield.envs import make_vec
+        >>> envs = make_vec("linear", 3)
+        >>> _ = envs.reset(seed=0)
+        >>> envs.step([[0, 0]] * 3)[4]["shield"]["safe"].tolist()
+        [True, True, True]
     """
     config, count, mode = load_config(config), require_whole(num_envs, "num_envs", 1), checked_mode(autoreset_mode)
     config = _timed(config, options)
@@ -181,9 +175,26 @@ def make_vec(
 def make_sb3_vec(
     config: ConfigLike, num_envs: int, shielded: bool = True, *, render_mode: str | None = None, **options: Any
 ) -> "VecEnv":
-    """Return what `make_vec` does as a Stable-Baselines3 `VecEnv`. Each environment's info is `ShieldWrapper`'s.
+    """Build several of a config's environment as a Stable-Baselines3 `VecEnv`, with its shield around them.
 
-    A `state_fn` among the `options` takes one environment and one observation, as in `make`.
+    Each environment's info is that of `ShieldWrapper`. A config's own `[system]` is simulated and shielded in one
+    batch. There `info["shield"]` is a read-only mapping, and the attribute `batch_info` has the last step's infos as
+    arrays.
+
+    Args:
+        config: A bundled config's name, the path of a TOML file, or a dictionary of the same tables.
+        num_envs: The number of environments. All run in this process.
+        shielded: Whether to filter the actions. If not, the starts and `info["cost"]` stay the same, for comparison.
+        render_mode: Passed on to the environments.
+        **options: Arguments of `ShieldWrapper`, which override the config's. A `state_fn` takes one environment and one
+            observation.
+
+    Returns:
+        The `VecEnv`.
+
+    Raises:
+        InputError: If the config or an option is bad.
+        MissingExtraError: If the extra `train` is not installed, or MuJoCo is needed and is not.
     """
     config, count = _timed(load_config(config), options), require_whole(num_envs, "num_envs", 1)
     try:

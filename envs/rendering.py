@@ -16,15 +16,13 @@ BORDER = 1.25
 MOST_FPS = 1e6  # Keeps the rate finite for the tiniest dt.
 MOST_ZOOM = 16  # A state that runs away farther is drawn on the border, so that the obstacles stay visible.
 MOST_STRETCH = 20  # To keep a circle round, the view's shorter side grows by up to this factor.
-SAFE, UNSAFE, TRAIL, AGENT, GOAL, CRASH, LABEL = (
-    (250, 250, 248),
-    (235, 170, 160),
-    (120, 160, 210),
-    (20, 80, 170),
-    (40, 150, 80),
-    (190, 20, 20),
-    (90, 90, 90),
-)
+SAFE = (250, 250, 248)
+UNSAFE = (235, 170, 160)
+TRAIL = (120, 160, 210)
+AGENT = (20, 80, 170)
+GOAL = (40, 150, 80)
+CRASH = (190, 20, 20)
+LABEL = (90, 90, 90)
 
 
 def checked_render_mode(render_mode: str | None) -> str | None:

@@ -12,6 +12,7 @@ from safe_shield.filters.actions import DISCRETE, limits, random_action
 from safe_shield.filters.lookahead.guard import simulator_for
 from safe_shield.filters.lookahead.limits import broken
 from safe_shield.filters.lookahead.rollout import Rollouts
+from safe_shield.filters.lookahead.simulators.protocol import refresh
 from safe_shield.filters.lookahead.spaces import Vector
 
 LONGEST_HOLD = 30
@@ -37,7 +38,7 @@ class Scout:
 
     def begin(self) -> None:
         """Follow any change to the environment's parameters."""
-        getattr(self._simulator, "refresh", lambda: None)()
+        refresh(self._simulator)
 
     def follow(self, observation: Any, policy: Callable[[Any, Vector], Any], steps: int) -> Iterator[Glimpse]:
         """Play `policy` from where the environment is, until a step is unsafe or ends the episode."""

@@ -21,15 +21,25 @@ from safe_shield.wrappers.vector.autoreset import checked_mask
 
 
 class ControlAffineVectorEnv(gym.vector.VectorEnv):
-    """For the same seed and actions it returns exactly what a `SyncVectorEnv` of `ControlAffineEnv`s returns.
+    """N copies of `ControlAffineEnv`, stepped in one compiled call.
+
+    For the same seed and actions, it returns exactly what a `SyncVectorEnv` of those would. It has a time limit of its
+    own. `make_vec` adds the shield.
 
     Args:
-        num_envs: The number of copies.
-        config: A bundled config's name, a path, or a loaded config.
-        dt: The step, in place of the config's.
-        max_episode_steps: The time limit, in place of the config's; −1 for none.
-        autoreset_mode: A `gymnasium.vector.AutoresetMode`, or its value.
-        render_mode: None or "rgb_array".
+        num_envs: The number of copies, N.
+        config: A bundled config's name, the path of a TOML file, or a dictionary of tables. Its `[env]` has no `id`.
+        dt: How long an action is held, in place of the config's.
+        max_episode_steps: The time limit, in place of the config's; or -1 for none.
+        autoreset_mode: A `gymnasium.vector.AutoresetMode`, or its value, such as `"SameStep"`.
+        render_mode: None or `"rgb_array"`.
+
+    Attributes:
+        system (System): The model that is simulated.
+        shield (Shield | ReachabilityShield): The config's shield, which a wrapper takes by default.
+
+    Raises:
+        InputError: If an argument is bad, or the config is for a registered environment.
     """
 
     def __init__(
@@ -68,7 +78,7 @@ class ControlAffineVectorEnv(gym.vector.VectorEnv):
 
     @property
     def state(self) -> NDArray[np.float64]:
-        """The states, one row a copy. Each step changes this array in place."""
+        """The states, of shape (N, n). You may assign them. Each step changes this array in place."""
         return self.simulator.state
 
     @state.setter
@@ -84,9 +94,18 @@ class ControlAffineVectorEnv(gym.vector.VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float64], dict[str, Any]]:
-        """Start from `options["state"]`, or from random safe states; only in `options["reset_mask"]` if it is given.
+        """Start new episodes, by default uniformly over the safe part of the config's start box.
 
-        Copy i is seeded with `seed + i`, or with entry i of a list.
+        Args:
+            seed: Copy i is seeded with `seed + i`, or with entry i of a list.
+            options: `options["state"]` chooses the starts, with shape (N, n), or (n,) for all alike. With
+                `options["reset_mask"]`, a NumPy array of N booleans, only the copies that it marks are reset.
+
+        Returns:
+            The states, and an empty info.
+
+        Raises:
+            InputError: If the seed or an option is bad, or no safe start can be drawn.
         """
         options, count = options or {}, self.num_envs
         rows = checked_mask(options["reset_mask"], count) if "reset_mask" in options else np.ones(count, dtype=bool)
@@ -124,7 +143,19 @@ class ControlAffineVectorEnv(gym.vector.VectorEnv):
         self._ended[indices] = False
 
     def step(self, actions: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64], Mask, Mask, dict[str, Any]]:
-        """Hold each action, clipped to the action space, for dt."""
+        """Hold an action in each copy for `dt`.
+
+        Args:
+            actions: Shape (N, m). They are clipped to the action space.
+
+        Returns:
+            The batched states, rewards, terminations, truncations and infos. The infos have `cost` and `diverged`, as
+                in `ControlAffineEnv.step`.
+
+        Raises:
+            InputError: If the actions have a wrong shape, a NaN or an infinity.
+            gymnasium.error.ResetNeeded: Before the first reset, or after an episode's end if autoreset is disabled.
+        """
         simulator, held = self.simulator, as_floats(actions, "the actions")
         if held.shape != simulator.action.shape:
             raise InputError(f"the actions have shape {held.shape}, but the action space has {simulator.action.shape}.")
@@ -153,7 +184,7 @@ class ControlAffineVectorEnv(gym.vector.VectorEnv):
         return self.state.copy(), rewards, np.zeros(self.num_envs, dtype=bool), truncations, infos
 
     def render(self) -> Any:
-        """Return an RGB frame of each copy, without a trail; or None without a render mode."""
+        """Return a tuple with a frame of each copy, without its path; or None without a `render_mode`."""
         return None if self._renderer is None else tuple(self._renderer.frame(state[None]) for state in self.state)
 
 

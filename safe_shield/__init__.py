@@ -19,7 +19,10 @@ from safe_shield.errors import (
 )
 from safe_shield.filters import (
     BoundFilter,
+    Evidence,
     FilterResult,
+    Findings,
+    Grid,
     LookaheadShield,
     ReachabilityShield,
     SafetyFilter,
@@ -35,7 +38,10 @@ __version__ = "0.1.0"
 __all__ = [
     "BoundFilter",
     "ControlAffineSystem",
+    "Evidence",
     "FilterResult",
+    "Findings",
+    "Grid",
     "InfeasibleError",
     "InputError",
     "LearningError",

@@ -2,15 +2,21 @@
 
 
 class ShieldError(Exception):
-    """The root of the library's errors."""
+    """The base class of every error that the library raises."""
 
 
 class InputError(ShieldError, ValueError):
-    """A bad value: an expression, a config, an array or an option. The message names the place and the fix."""
+    """A formula, a config, an array or an option is bad. The message names the place and the fix.
+
+    It is also a `ValueError`.
+    """
 
 
 class InfeasibleError(ShieldError):
-    """No allowed action keeps the step safe, and the wrapper was asked to raise."""
+    """No allowed action was found to keep the step safe, and the wrapper has `on_infeasible="raise"`.
+
+    The environment has not been stepped.
+    """
 
 
 class FrozenError(InputError, AttributeError):
@@ -18,7 +24,7 @@ class FrozenError(InputError, AttributeError):
 
 
 class SolverError(ShieldError):
-    """A solver gave no usable answer, so no action is returned."""
+    """A solver, or a filter of your own, gave no usable answer. No action is returned, and a wrapper does not step."""
 
 
 class LearningError(ShieldError):
@@ -26,7 +32,14 @@ class LearningError(ShieldError):
 
 
 class MissingExtraError(ShieldError, ImportError):
-    """An optional dependency is not installed. The message has the line that installs it."""
+    """An optional dependency is not installed. The message has the line that installs it.
+
+    It is also an `ImportError`.
+
+    Args:
+        purpose: What needed the dependency.
+        extra: The name of the extra that has it, such as `"train"`.
+    """
 
     def __init__(self, purpose: str, extra: str) -> None:
         super().__init__(purpose, extra)
@@ -37,4 +50,7 @@ class MissingExtraError(ShieldError, ImportError):
 
 
 class ShieldWarning(UserWarning):
-    """A guarantee may not hold."""
+    """A guarantee may not hold, as when the environment does not follow the model. The message says what to do.
+
+    To make every such warning an error, call `warnings.simplefilter("error", ShieldWarning)`.
+    """

@@ -50,36 +50,51 @@ def evaluate(
     plane: Sequence[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Evaluation:
-    """Play a policy, and report its return, its violations and the shield's work.
+    """Play a policy for some episodes, and report its return, its unsafe steps and the shield's work.
 
-    Loading a zip or a normalization unpickles it, which can run any code. Load only files that you trust.
+    Loading a Stable-Baselines3 zip or a `normalization` file unpickles it, which can run any code. Load only files that
+    you trust. A run folder is read without unpickling.
 
     Args:
-        config: A bundled config's name, a TOML file, a dictionary of tables, or a training run or its folder.
-        policy: "zero", "random" or "adversarial"; a run or its folder; a Stable-Baselines3 model or its zip;
-            "module:function"; or a function from an observation to an action. The default is the run's agent if
-            `config` is a run, and otherwise "random".
-        episodes: How many. The default is 20, or one for each of `starts`.
-        seed: With its number, it fixes each episode's start and the random policy's actions.
-        shielded: Whether the actions go through the shield.
+        config: A bundled config's name, the path of a TOML file, a dictionary of tables, or a `Run` or its folder.
+        policy: One of `POLICIES`; a `Run` or its folder; a Stable-Baselines3 model or its zip; `"module:function"` or
+            `"file.py:function"`; or a function from an observation to an action. A callable object's `reset()`, if it
+            has one, is called before each episode. The default is the run's agent if `config` is a run, and otherwise
+            `"random"`.
+        episodes: How many episodes to play. The default is 20, or one for each of `starts`.
+        seed: Together with an episode's number, it fixes the start and a built-in policy's actions.
+        shielded: Whether the actions go through the shield. If not, they are only clipped to the action space.
         compare: Whether to play the same episodes without the shield too, as the result's `unshielded`.
-        starts: One state or several, taken in turn in place of random ones. A state may be a table by name.
+        starts: Starts to take in turn, in place of random ones: shape (n,) or (N, n), or dictionaries by state name. It
+            needs a shield that reads a state.
         steps: The length of an episode, in place of the config's.
-        dt: The step, in place of the config's. Unless `steps` is given, an episode keeps its duration.
-        step_check: Whether to check the held step, in place of the config's setting.
-        escape_deadlock: Whether to slide off boundary equilibria, in place of the config's setting.
-        method: One of `safe_shield.filters.METHODS`, in place of the shield's own.
-        method_options: That filter's settings.
+        dt: The step of an environment that is simulated from the config's `[system]`. Unless `steps` is given, an
+            episode keeps its duration.
+        step_check: For a `Shield`, whether to check the whole held step. The default is the config's.
+        escape_deadlock: For a `Shield`, whether to slide off the edge of the safe set when the state comes to rest
+            there. The default is the config's.
+        method: For a `Shield`, one of `safe_shield.filters.METHODS` in place of its own.
+        method_options: That method's settings.
         shield: A shield in place of the config's. The environment stays the config's.
-        state_fn: As for `ShieldWrapper`.
+        state_fn: How to read the state, as for `ShieldWrapper`.
         normalization: The `VecNormalize` that a Stable-Baselines3 model was trained with, or its saved file.
-        out: A folder for report.json, trace.csv and trajectories.png. No file is overwritten.
-        trace: Whether `out` gets trace.csv.
-        gif: Whether `out` gets episodes.gif too.
-        plane: The two states to draw against each other, or one to draw against time.
-        progress: Called after each episode with the number played, and the number in all.
+        out: A folder for `report.json`, `trace.csv` and `trajectories.png`. No file is overwritten, and an evaluation
+            that fails leaves none.
+        trace: Whether `out` gets `trace.csv`, which has a row for each step: see `read_trace`.
+        gif: Whether `out` gets the animation `episodes.gif` too. It needs a shield with a model.
+        plane: The names of two states to draw against each other, or of one to draw against time. It needs a shield
+            with a model.
+        progress: A function that is called after each episode with the number played, and the number in all.
 
-    Example:
+    Returns:
+        The totals over the episodes.
+
+    Raises:
+        InputError: If an argument is bad, `out` holds one of the files, or the policy raises or returns a bad action.
+        MissingExtraError: If a trained agent needs the extra `train`, and that is not installed.
+
+    Examples:
+        >>> from safe_shield.agents import evaluate
         >>> result = evaluate("linear", "adversarial", episodes=3, compare=True)
         >>> result.violations, result.unshielded.unsafe_episodes
         (0, 3)
@@ -96,7 +111,8 @@ def evaluate(
     shield = chosen_shield(config, shield, method, method_options)
     points = None if starts is None else read_starts(starts, shield)
     count = _episode_count(episodes, 0 if points is None else len(points))
-    model, qp = shield if isinstance(shield, ModelShield) else None, shield if isinstance(shield, Shield) else None
+    model = shield if isinstance(shield, ModelShield) else None
+    qp = shield if isinstance(shield, Shield) else None
     if model is None:
         only_for_the_qp(shield, plane=plane, gif=gif or None)
     drawn_states = chosen_plane(model.system, model.barriers, plane) if model else []

@@ -194,7 +194,7 @@ def _barrier(panel: Any, scene: Timeline) -> None:
     else:
         low, high = np.array([low, high]) + ((high - low) or 1.0) * np.array([-0.08, 0.05])
     panel.axhspan(low, 0, color=UNSAFE, zorder=0, linewidth=0)
-    panel.set(ylabel="barrier b" if scene.barriers == 1 else "smallest b", ylim=(low, high))
+    panel.set(ylabel="barrier b" if scene.barriers == 1 else "smallest barrier", ylim=(low, high))
 
 
 def _lyapunov(panel: Any, scene: Scene) -> None:
@@ -216,7 +216,7 @@ def _slack(panel: Any, scene: Scene) -> None:
     else:
         border = 0.06 * max(high - low, 0.1)
         panel.set_ylim(low - border, high + border)
-    panel.set_ylabel("slack s*" if len(scene.shield.barriers) == 1 else "largest s*")
+    panel.set_ylabel("slack s*" if len(scene.shield.barriers) == 1 else "largest slack")
 
 
 def _set_margin(panel: Any, scene: Scene) -> None:

@@ -17,31 +17,55 @@ CONFIDENCE = 0.95
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Evaluation:
-    """What a policy did over some episodes. The fields that describe the filter's work are None without the shield.
+    """What a policy did over some episodes, as `evaluate` returns it.
+
+    The fields from `method` to `extras` describe the shield's work. They are None without the shield, and so is each
+    that this kind of shield does not report.
 
     Attributes:
-        violations: Steps that the environment judged unsafe, falls among them.
-        unsafe_episodes: Episodes with at least one such step.
-        falls: Episodes that terminated, if the shield is to avoid that; otherwise None.
+        config: The config's name or path.
+        policy: The policy's name.
+        shielded: Whether the actions went through the shield.
+        seed: The seed of the episodes.
+        dt: The length of a step, or 1 if nothing gives one.
+        episodes: How many episodes were played.
+        steps: How many steps they had in all.
+        violations: The steps whose `info["cost"]` was above 0. Under a shield with no model, also those that it judged
+            unsafe, such as falls.
+        unsafe_episodes: The episodes with at least one such step.
+        falls: The episodes that terminated, if the shield has `avoid_termination`; otherwise None.
         total_cost: The sum of `info["cost"]`. A fall need not have any.
-        violation_bound: The upper confidence bound on the chance that an episode is unsafe. It is None for chosen
-            starts, which are no random sample.
-        first_violation: The `episode`, `step` and `start` of the first violation.
-        unsafe_starts: Episodes that began outside the set in which the shield's guarantee holds.
-        mean_return: The environment's own return, with no correction penalty.
-        min_barrier: The smallest b at the end of any step, or at a start.
-        diverged: Episodes whose state met the environment's limit, or ended over 100 times as far from the goal as it
-            began (and over 100 from it).
-        mean_final_distance: The last state's distance from the goal; None if nothing defines a goal.
-        intervention_rate: The share of steps at which the shield changed the action; 0 without it.
-        mean_slack: The mean over the steps of the largest s*.
-        lyapunov_rises: Steps over which the shield predicted that V would rise.
-        steps_beyond_model: Steps that ended farther from their prediction than the model allows. They void the promise.
-        statuses: Steps by status.
-        extras: For each extra that the shield declares, its `mean_` and `max_`, or for a flag its `_rate`.
-        equilibria: Episodes by where they had come to rest at their end.
-        unshielded: With `compare`, the same episodes without the shield.
-        files: What was written, by kind.
+        violation_bound: Clopper and Pearson's upper bound on the chance that an episode is unsafe. With no unsafe
+            episode among n, it is about 3/n. It is None for chosen starts, which are no random sample.
+        confidence: The confidence of that bound, 0.95.
+        first_violation: The `episode`, `step` and `start` of the first violation, or None.
+        unsafe_starts: The episodes that began outside the set that the shield can keep safe.
+        mean_return: The mean of the environment's own return, with no correction penalty.
+        std_return: The returns' standard deviation, or None for one episode.
+        min_return: The lowest return.
+        max_return: The highest return.
+        min_barrier: The smallest value of any barrier, at a start or at the end of a step.
+        diverged: The episodes whose state met the environment's `state_limit`, or ended over 100 times as far from the
+            goal as it began, and over 100 from it.
+        mean_final_distance: The mean distance of the last state from the goal, or None if nothing defines a goal.
+        intervention_rate: The share of steps at which the shield changed the action; 0 without the shield.
+        method: The `method` of a `Shield`.
+        step_check: Whether a `Shield` checked the held steps.
+        escape_deadlock: Whether a `Shield` was to slide off the edge of the safe set.
+        mean_correction: The mean norm of the change to the action.
+        mean_slack: The mean over the steps of the largest of the barriers' slacks.
+        max_slack: The largest slack.
+        cbf_active_rate: The share of steps at which a barrier constrained the action.
+        clf_active_rate: The share of steps at which the Lyapunov function did, if there is one.
+        lyapunov_rises: The steps over which the Lyapunov function was predicted to rise, if there is one.
+        max_model_error: The largest error of a predicted step.
+        steps_beyond_model: The steps that ended farther from their prediction than the model allows. The shield's
+            promise did not hold for them.
+        statuses: The number of steps with each status.
+        equilibria: The number of episodes that ended in each kind of rest: see `safe_shield.filters.EQUILIBRIA`.
+        extras: For each extra NAME that the shield declares, `mean_NAME` and `max_NAME`, or for a flag `NAME_rate`.
+        unshielded: With `compare`, the evaluation of the same episodes without the shield.
+        files: The paths that were written, by kind: `"report"`, `"trace"`, `"picture"` and `"gif"`.
     """
 
     config: str
@@ -85,7 +109,7 @@ class Evaluation:
     files: dict[str, Path] = dataclasses.field(default_factory=dict)
 
     def as_dict(self) -> dict[str, Any]:
-        """Return the fields as strict JSON holds them: a number that is not finite is None."""
+        """Return the fields as `report.json` holds them. A number that is not finite is None."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return (
             {"format_version": FORMAT_VERSION}
@@ -207,8 +231,16 @@ class EpisodeTotals:
         """Count an episode."""
         violation, total = episode.violation, float(episode.reward.sum())
         unsafe = int(violation.sum())
-        counts = (1, len(violation), unsafe, unsafe > 0, not episode.safe_start, episode.ran_away, episode.fell)
-        for name, count in zip(self._counts, counts, strict=True):
+        counts = {
+            "episodes": 1,
+            "steps": len(violation),
+            "violations": unsafe,
+            "unsafe_episodes": unsafe > 0,
+            "unsafe_starts": not episode.safe_start,
+            "diverged": episode.ran_away,
+            "falls": episode.fell,
+        }
+        for name, count in counts.items():
             self._counts[name] += count
         if self._first is None and violation.any():
             self._first = {

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_shield.config.environment import env_table
 from safe_shield.config.schema import Config
 from safe_shield.core.arrays import as_points, by_name, require_choice, require_positive, require_whole
 from safe_shield.core.names import listed, quoted
-from safe_shield.envs.factory import env_table
 from safe_shield.envs.simulator import DEFAULT_EPISODE_STEPS
 from safe_shield.errors import InputError
 from safe_shield.filters import METHODS, SafetyFilter, Shield, load_filter

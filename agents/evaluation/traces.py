@@ -8,17 +8,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_shield.agents.policies.episodes import Episode, avoids_termination
+from safe_shield.envs.fitting.recordings import TRACE_VERSION
 from safe_shield.errors import InputError
 from safe_shield.filters import SafetyFilter, Shield
 from safe_shield.filters.protocol import declared
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = TRACE_VERSION  # `fit` reads traces too, and its layer cannot import this one.
 _ESCAPED = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")  # A spreadsheet reads a formula after one of these.
 _SHOWN = ("action", "nominal", "barrier", "lyapunov", "violation", "cost")  # Other columns hold these already.
 _COMMON = ("intervened", "correction", "status", "safe")
 # The QP's fields, in order. They have their columns even without the shield, the first two one for each barrier.
 _PER_BARRIER = ("slack", "cbf_active")
-_QP = ("clf_active", "lyapunov_rose", *_COMMON[:2], "model_error", "status", "region", "equilibrium", "beyond_model")
+_QP = (
+    "clf_active",
+    "lyapunov_rose",
+    "intervened",
+    "correction",
+    "model_error",
+    "status",
+    "region",
+    "equilibrium",
+    "beyond_model",
+)
 _TEXT = ("policy", "status", "region", "equilibrium")
 
 
@@ -102,9 +113,25 @@ def _parsed(name: str, cells: tuple[str, ...]) -> NDArray[Any]:
 
 
 def read_trace(path: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
-    """Return a trace's columns by name: text for the policy, status, region and equilibrium, and otherwise floats.
+    """Read the `trace.csv` that `evaluate` wrote.
 
-    An empty number is NaN.
+    Args:
+        path: The file.
+
+    Returns:
+        The columns by name, each an array with an entry for each step. They include `episode`, `step`, `shielded`,
+            `state.NAME`, `nominal.NAME`, `action.NAME`, `next_state.NAME`, `barrier.K`, `reward`, `cost` and the fields
+            of `info["shield"]`. Columns such as `policy` and `status` are text. The others are floats, with a flag as 0
+            or 1 and an empty cell as NaN.
+
+    Raises:
+        InputError: If the file cannot be read, is not a whole trace, or has a later format.
+
+    Examples:
+        >>> from safe_shield.agents import evaluate, read_trace
+        >>> result = evaluate("linear", "zero", starts=[3, 3], steps=5, out="results")
+        >>> read_trace(result.files["trace"])["step"].tolist()
+        [0.0, 1.0, 2.0, 3.0, 4.0]
     """
     try:
         with open(path, newline="", encoding="utf-8-sig") as file:

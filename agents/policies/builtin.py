@@ -235,18 +235,31 @@ def make_policy(
     dt: float = 0.05,
     actions: Any = None,
 ) -> StatePolicy:
-    """Return a built-in policy: a function from the model's state, or a batch of states, to actions.
+    """Return one of the built-in `POLICIES`, for a loop of your own.
 
     Args:
-        name: "zero", "random" or "adversarial".
-        shield: It gives the model and the barriers. For one that has no model, the adversary holds extreme actions.
-        action_space: One environment's. The default is the system's input limits.
-        seed: The random policy's seed.
-        dt: The step, from which the adversary sizes its push on an input without limits.
-        actions: The table of a discrete action space, as for `ShieldWrapper`.
+        name: `"zero"`, `"random"` or `"adversarial"`.
+        shield: The shield that gives the model and the barriers. Against one that has no model, the adversary holds
+            random extreme actions.
+        action_space: The action space of one environment. For a shield with a model, the default is the system's input
+            limits. Any other shield needs it.
+        seed: The seed of the policy's random numbers.
+        dt: The length of a step, from which the adversary sizes its push on an input that has no limits.
+        actions: For a discrete action space, the input that each action applies, as for `ShieldWrapper`.
 
-    Example:
-        >>> make_policy("adversarial", Shield.from_config("linear"), gym.spaces.Box(-30, 30, (2,)))([3, 3]).tolist()
+    Returns:
+        A function from the model's state, of shape (n,), to an action; or from a batch (N, n) to a batch of actions. It
+            takes the state, as `env.read_state()` gives it, and not the observation.
+
+    Raises:
+        InputError: If the name is unknown, or the action space does not fit the shield.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from safe_shield import Shield
+        >>> from safe_shield.agents import make_policy
+        >>> policy = make_policy("adversarial", Shield.from_config("linear"), gym.spaces.Box(-30, 30, (2,)))
+        >>> policy([3, 3]).tolist()  # Toward the obstacle at (0, 4).
         [-30.0, 30.0]
     """
     name = require_choice(name, POLICIES, "policy")

@@ -38,16 +38,17 @@ Outcomes = Generator[tuple[str, str | None], None, None]  # Each run's name, and
 
 @dataclasses.dataclass(frozen=True)
 class SweepResult:
-    """What became of one run of a sweep.
+    """What became of one run of a `sweep`.
 
     Attributes:
-        path: Its run folder.
+        path: Its run folder, which `load_run` opens.
         varied: Its seed, and its value of each setting that varies.
-        status: "finished", "skipped" if an earlier sweep had finished it, or "failed".
+        status: `"finished"`, `"skipped"` if an earlier sweep had finished it, or `"failed"`.
         error: Why it failed, or None.
         shielded: Whether it was trained under the shield.
-        summary: `Run.summary`.
-        evaluation: The agent's `return` and `violations`, and `unshielded_return` and `unshielded_violations`.
+        summary: The totals of its training, as in `Run.summary`. It is empty if the run failed.
+        evaluation: The agent's mean `return` and its `violations` under the shield, and `unshielded_return` and
+            `unshielded_violations`. It is empty if the agent was not evaluated.
     """
 
     path: Path
@@ -72,22 +73,34 @@ def sweep(
     progress: Callable[[SweepResult, int, int], None] | None = None,
     **settings: Any,
 ) -> list[SweepResult]:
-    """Train and evaluate an agent for each seed and each combination of settings, and write summary.csv.
+    """Train and evaluate an agent for each seed and each combination of settings, each in a process of its own.
 
-    A run that fails is reported, and the others go on. Repeating a sweep skips finished runs and resumes the others.
-    That unpickles their checkpoints, which can run any code, so sweep only into a folder that you trust.
+    A run that fails is reported, and the others go on. Repeating a sweep skips its finished runs and resumes the
+    others, so more seeds or values can be added later. Resuming unpickles checkpoints, which can run any code, so sweep
+    only into a folder that you trust.
 
     Args:
-        config: A bundled config's name, a path or a loaded config.
-        out: The folder that gets a run folder for each run.
-        seeds: The seeds.
-        vary: The values of each setting, such as "gamma", or of another key of the config, such as "shield.p".
-        episodes: How many episodes each agent is evaluated on, with the shield and without. All get the same starts.
-        workers: How many local processes. The default is one for each core.
-        scheduler: The address of a dask scheduler, to run on its workers. They need no disk in common with this one.
-        imports: Modules that each run imports first, such as one that registers an environment.
-        progress: Called with each result, the number of runs that have ended, and the number in all.
-        settings: As for `train`, the same in every run.
+        config: A bundled config's name, the path of a TOML file, or a dictionary of the same tables.
+        out: The folder that gets a run folder for each run, and `summary.csv` with a row for each.
+        seeds: The seeds themselves, and not their number.
+        vary: The values to try for each key, as in `{"gamma": [0.9, 0.99]}`. A key is a setting of `train`, or another
+            key of the config with its table, such as `"shield.p"` or `"system.parameters.mass"`.
+        episodes: How many episodes each agent is evaluated on, with the shield and without; or 0 for none. All agents
+            get the same starts.
+        workers: How many runs go at once on this machine. The default is one for each core.
+        scheduler: The address of a dask scheduler, to run on its workers in place of local processes. They need no disk
+            in common with this machine.
+        imports: The names of modules that each run imports first, such as one that registers an environment.
+        progress: A function that is called as each run ends with its result, the number of runs that have ended, and
+            the number in all.
+        **settings: Settings of `train`, the same in every run.
+
+    Returns:
+        A result for each run. The seed changes fastest.
+
+    Raises:
+        InputError: If an argument is bad, there would be over 10,000 runs, or `out` holds runs with another config.
+        MissingExtraError: If the extra `train` is not installed, or `cluster` for a `scheduler`.
     """
     folder, episodes = Path(out).expanduser().absolute(), require_whole(episodes, "episodes", 0)
     if scheduler is not None and workers is not None:

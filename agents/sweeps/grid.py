@@ -90,6 +90,10 @@ def _changed(config: Config, values: Mapping[str, Any]) -> Config:
         if tables == ["system", "parameters"] and last not in place:
             raise InputError(f"sweep: {config.source} has no parameter {quoted(last)}.{suggestion(last, place)}")
         place[last] = value
+    if "shield.horizon" in values:  # Or the one for training would replace each of them.
+        train = data.get("train", {})
+        for settings in (train, *(each for each in train.values() if isinstance(each, dict))):
+            settings.pop("horizon", None)
     if isinstance(name := values.get("shield.file"), str):  # It lies beside the config, and replaces the one read.
         data["shield"]["file"] = str((config.path.parent if config.path else Path()) / os.path.expanduser(name))
         data["shield"].pop("stored", None)

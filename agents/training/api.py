@@ -30,19 +30,36 @@ def train(
     callbacks: Sequence[Any] = (),
     **settings: Any,
 ) -> Run:
-    """Train an agent on a config's environment, and return its run folder.
+    """Train a Stable-Baselines3 agent under a config's shield, into a run folder.
 
-    As Stable-Baselines3 does, this seeds the global random generators of Python, NumPy and torch.
+    An agent that was trained under a shield relies on it, so deploy the two together. As Stable-Baselines3 does, this
+    seeds the global random generators of Python, NumPy and torch.
 
     Args:
-        config: A bundled config's name, a path or a loaded config. With `resume` it may be the run folder itself.
-        out: A new or empty folder. The default is a new one under runs/.
-        resume: Whether to go on from the last checkpoint in `out`, or to start if nothing is there yet. More `steps`
-            extend a finished run. A checkpoint is unpickled, so resume only runs that you trust.
+        config: A bundled config's name, the path of a TOML file, or a dictionary of the same tables. With `resume`, it
+            may be the run folder itself.
+        out: A new or empty folder for the run. The default is a new one under `runs/`.
+        resume: Whether to go on from the last checkpoint in `out`, or to start if nothing is there yet. Only `steps`
+            and `checkpoint_every` may change, and more steps extend a finished run. A checkpoint is unpickled, which
+            can run any code, so resume only runs that you trust.
         progress: Whether to show a progress bar on standard error.
         callbacks: Further Stable-Baselines3 callbacks. If one stops the training, the run is left unfinished.
-        settings: Keys of the table [train], which they override: `algorithm` ("ppo", "sac", "td3", "dqn" or
-            "maskable-ppo"), `steps`, `seed`, `shielded`, `correction_penalty`, `learning_rate` and so on.
+        **settings: Any keys of the config's table `[train]`, which they override. The chief ones are `algorithm`
+            (`"ppo"`, `"sac"` or `"td3"`; for discrete actions `"ppo"`, `"dqn"` or `"maskable-ppo"`), `steps`, `seed`,
+            `shielded`, `correction_penalty`, `num_envs`, `gamma` and `learning_rate`.
+
+    Returns:
+        The run. Its `policy()` is the agent, and its `summary` has the totals of the training.
+
+    Raises:
+        InputError: If the config or a setting is bad, `out` is taken, or the network's weights diverge.
+        MissingExtraError: If the extra `train` is not installed.
+
+    Examples:
+        >>> from safe_shield.agents import train
+        >>> run = train("pendulum", "runs/first", steps=100, num_envs=2, n_steps=50, batch_size=50)
+        >>> run.finished, run.summary["violations"]
+        (True, 0)
     """
     overrides = checked_overrides(settings)
     source, folder = locate(config, out, resume, overrides)

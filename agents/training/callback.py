@@ -28,16 +28,35 @@ _SAME_ACTION = 1e-3  # On [−1, 1]. Far above float32's rounding, and far below
 
 
 class ShieldCallback(BaseCallback):
-    """Log violations, interventions, statuses and the shield's extras, as `shield/...` in the model's logger.
+    """A Stable-Baselines3 callback that logs the shield's work in a training script of your own.
 
-    A violation is a step with `info["cost"] > 0` or `info["shield"]["violation"]`. Without a shield, only returns and
-    violations are logged.
+    Pass it to any algorithm's `learn`, on environments that have a `ShieldWrapper`. It records returns, violations,
+    interventions, statuses and the shield's extras as `shield/...` in the model's logger. A violation is a step with
+    `info["cost"] > 0` or `info["shield"]["violation"]`.
+
+    For a run without the shield, put a `safe_shield.wrappers.SafetyMonitor` on each environment, unless it reports
+    `info["cost"]` itself. Only returns and violations are then logged.
 
     Args:
-        log_dir: A folder in which to write progress.csv and TensorBoard's events too. Another training's log is never
+        log_dir: A folder in which to write `progress.csv` and TensorBoard's events too. Another training's log is never
             overwritten.
-        log_every: Steps, over all environments, that one row covers.
-        store_action: "executed" puts the shield's action in the replay buffer, in place of the policy's "nominal" one.
+        log_every: How many steps, over all environments, one row of the log covers.
+        store_action: What an off-policy algorithm's replay buffer gets: the policy's `"nominal"` action, or the one
+            that the shield `"executed"`. Use the second only without a correction penalty.
+
+    Raises:
+        InputError: If an argument is bad. Also in training, if the steps say nothing of safety, if `log_dir` has
+            another training's log, or if `"executed"` is asked of an algorithm with no replay buffer.
+        MissingExtraError: If the extra `train` is not installed.
+
+    Examples:
+        >>> from stable_baselines3 import PPO
+        >>> from safe_shield.agents import ShieldCallback
+        >>> from safe_shield.envs import make
+        >>> callback = ShieldCallback()
+        >>> _ = PPO("MlpPolicy", make("pendulum"), n_steps=64, device="cpu").learn(64, callback)
+        >>> callback.summary["steps"], callback.summary["violations"]
+        (64, 0)
     """
 
     def __init__(
@@ -56,7 +75,12 @@ class ShieldCallback(BaseCallback):
 
     @property
     def summary(self) -> dict[str, Any]:
-        """Totals so far. `recent_return` is the mean of the last 100 episodes, without the correction penalty."""
+        """The totals so far.
+
+        They are `steps`, `episodes`, `violations`, and `recent_return`, which is the mean of the last 100 episodes
+        without the correction penalty. Under a shield there are also `intervention_rate` and `status_counts`, and
+        `steps_beyond_model` if it predicts its steps.
+        """
         return self._tally.summary()
 
     def _on_training_start(self) -> None:

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from safe_shield import envs
 from safe_shield.agents.training.scaling import Scaling
+from safe_shield.config.environment import env_table
 from safe_shield.config.schema import Config
 from safe_shield.core.names import quoted
-from safe_shield.envs.factory import env_table
 from safe_shield.errors import InputError, MissingExtraError
 
 try:
@@ -88,6 +88,8 @@ def new_model(env: VecNormalize, settings: Mapping[str, Any]) -> BaseAlgorithm:
     except (RuntimeError, AssertionError, ImportError) as error:
         raise InputError(f'train.device: torch cannot use {quoted(settings["device"])} here. Use "cpu".') from error
     options = {key: settings[key] for key in _PASSED_ON if key in settings}
+    if "n_steps" in settings:  # An update cannot take more than the rollout holds, and would warn of that.
+        options["batch_size"] = min(settings["batch_size"], settings["n_steps"] * settings["num_envs"])
     rate = settings["learning_rate"]
     options["learning_rate"] = LinearSchedule(rate, rate / 20, 1.0) if settings["anneal"] else rate
     if "initial_ent_coef" in settings:

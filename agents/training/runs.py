@@ -34,14 +34,15 @@ _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zip
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A run folder.
+    """A training's run folder, as `train` and `load_run` return it. `evaluate` takes one as its config or its policy.
 
     Attributes:
         path: The folder.
-        config: The config that was trained on, with every setting written out in its table [train].
+        config: The config that was trained on, with every setting written out in its table `[train]`.
         finished: Whether training reached its last step.
-        summary: Totals over the training: steps, episodes, violations, interventions and so on. Empty until finished.
-        versions: Of Python and of the packages that trained it.
+        summary: The totals of the training, as in `ShieldCallback.summary`, and its `seconds`. It is empty until the
+            run is finished.
+        versions: The versions of Python and of the packages that trained it.
     """
 
     path: Path
@@ -52,7 +53,7 @@ class Run:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The table [train], seed included."""
+        """Every setting of the training, the seed included: a copy of the config's table `[train]`."""
         return dict(self.config.train)
 
     @property
@@ -61,10 +62,17 @@ class Run:
         return bool(self.config.train["algorithm"] == "maskable-ppo")
 
     def policy(self) -> Callable[..., NDArray[np.float64]]:
-        """Return the agent as a function from a raw observation, or a batch, to an action in the environment's units.
+        """Load the agent. An unfinished run gives that of its last checkpoint.
 
-        It is deterministic, and it is not shielded. An unfinished run gives the agent of its last checkpoint.
-        That of "maskable-ppo" takes `env.action_masks()` as a second argument; without them it may choose any action.
+        The agent is deterministic, and **it is not shielded**: put its actions through a `ShieldWrapper`.
+
+        Returns:
+            A function from a raw observation, or a batch, to an action in the environment's units. An agent of
+                `"maskable-ppo"` takes `env.action_masks()` as a second argument; without them it may choose any action.
+
+        Raises:
+            InputError: If the run has no model yet, or its files are damaged.
+            MissingExtraError: If the extra `train` is not installed.
         """
         from safe_shield.agents.training.learners import load_network
 
@@ -90,7 +98,17 @@ class Run:
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
-    """Open a folder that `train` wrote. Neither this nor `Run.policy` runs any code from it."""
+    """Open a run folder. Neither this nor `Run.policy` runs any code from it.
+
+    Args:
+        path: A folder that `train` or `sweep` wrote, finished or not.
+
+    Returns:
+        The run.
+
+    Raises:
+        InputError: If the folder is not a run, is damaged, or has a later format.
+    """
     folder = Path(path).expanduser()
     record = read_record(folder)
     config = resolve(load_config(folder / CONFIG), {})

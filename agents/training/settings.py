@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from safe_shield.config.schema import Config
+from safe_shield.config.schema import LOOKAHEAD, Config
 from safe_shield.config.tables import Table, parse_table
 from safe_shield.core.names import folded
 from safe_shield.errors import InputError
@@ -65,7 +65,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 # What the reward loses under the shield.
 SHAPING = ("correction_penalty", "intervention_penalty", "alive_bonus")
 # These have no default that suits every problem, and apply to every algorithm.
-_OPTIONAL = ("algorithm", "episode_steps", *SHAPING)
+_OPTIONAL = ("algorithm", "episode_steps", "horizon", *SHAPING)
 
 
 class SettingsTable(Table):
@@ -80,6 +80,7 @@ class SettingsTable(Table):
     alive_bonus: Annotated[float, Field(allow_inf_nan=False)] | None = None
     store_action: Literal["nominal", "executed"] | None = None
     episode_steps: Count | None = None
+    horizon: Count | None = None
     normalize: bool | None = None
     hidden: list[Annotated[int, Field(ge=1, le=8192)]] | None = None
     activation: Literal["relu", "tanh"] | None = None
@@ -156,7 +157,16 @@ def resolve(config: Config, overrides: Mapping[str, Any]) -> Config:
     if not settings["shielded"]:
         settings = {key: value for key, value in settings.items() if key not in SHAPING} | {"correction_penalty": 0.0}
     settings.setdefault("correction_penalty", _default_penalty(config))
+    if (horizon := settings.pop("horizon", None)) is not None:
+        config = _with_horizon(config, horizon)
     return config.model_copy(update={"train": settings})
+
+
+def _with_horizon(config: Config, horizon: int) -> Config:
+    """Write the horizon into [shield], so that the agent is later played under the shield that it was trained under."""
+    if config.shield is None or config.kind != LOOKAHEAD:
+        raise InputError(f"{config.source}: train.horizon: only a look-ahead shield has a horizon. Leave it out.")
+    return config.model_copy(update={"shield": config.shield.model_copy(update={"horizon": horizon})})
 
 
 def _default_penalty(config: Config) -> float:

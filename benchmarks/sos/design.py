@@ -1,4 +1,4 @@
-"""Run the designs of docs/certificates.md, and report each one's result and CPU time.
+"""Run the designs of docs/benchmarks-tools.md, and report each one's result and CPU time.
 
 python -m benchmarks.sos.design [CASE ...]
 """

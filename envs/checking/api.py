@@ -12,7 +12,7 @@ from safe_shield.config.schema import ConfigLike, load_config
 from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import counted, shown
 from safe_shield.envs.checking.declaration import Declaration
-from safe_shield.envs.checking.edge import limit_findings, sample_edge
+from safe_shield.envs.checking.edge import gentler_gains, limit_findings, sample_edge
 from safe_shield.envs.checking.episodes import Trial
 from safe_shield.envs.checking.grid import set_findings, try_edge
 from safe_shield.envs.checking.lookahead import LookaheadTrial
@@ -50,35 +50,46 @@ def check(
     samples: int = 2000,
     seed: int = 0,
 ) -> CheckReport:
-    """Step the real environment against the model, and sample the safe set's edge for states with no safe action.
+    """Test what a shield's guarantee assumes against the real environment, and say how to mend what fails.
 
-    The environment is driven with random actions, under a shield that may turn out to be wrong. Use a simulator, and
-    reset it afterwards. For a `LookaheadShield`, it tests the copy, the starts and home under hostile play. A shield
-    of any other kind is judged by those steps alone.
+    For a shield with a model, it compares real steps with the model's predictions, and looks along the edge of the safe
+    set for states that have no safe action. For a `LookaheadShield`, it tests the copy, the starts and home under
+    hostile play. A filter of your own is judged by random episodes alone.
+
+    The environment is driven with random actions, under a shield that may turn out to be wrong. So use a simulator, and
+    reset it afterwards. The arguments from `shield` to `initial_action` default to those of the config or the wrapper.
 
     Args:
-        config_or_env: A config, an environment inside a `ShieldWrapper`, or a bare one.
-        shield: As for `ShieldWrapper`. This and the next six default to the config's or the wrapper's own.
-        state_fn: As for `ShieldWrapper`.
-        dt: As for `ShieldWrapper`.
+        config_or_env: A bundled config's name, the path of a TOML file, or a dictionary of tables; or one environment,
+            bare or inside a `ShieldWrapper`. With a `shield`, it may also be a registered environment's id.
+        shield: The shield to check, of any kind.
+        state_fn: How to read the state, as for `ShieldWrapper`.
+        dt: How long the environment holds an action.
         safe_reset: Whether unsafe starts will be drawn again, so that they are no finding.
-        delay: As for `ShieldWrapper`.
-        substeps: As for `ShieldWrapper`.
-        initial_action: As for `ShieldWrapper`.
-        region: Expressions that are ≥ 0 at the states that can occur. The edge is sampled only there.
-        steps: How many steps to compare with the model.
-        samples: How many states on the edge to try.
+        delay: How many steps pass before the environment applies an action.
+        substeps: How many steps the environment's integrator takes for one action.
+        initial_action: Under a `delay`, what acts until the first action arrives.
+        region: Inequalities, or formulas that are ≥ 0, at the states that can occur. The edge is sampled only there. It
+            needs a shield with a model.
+        steps: How many steps the environment takes.
+        samples: For a shield with a model, how many states on the edge to try.
         seed: The seed of the starts, the actions and the samples.
 
-    Example:
-        >>> check("pendulum").ok
+    Returns:
+        A report. Print it for the findings with their fixes. Its `ok` is true if there are none, which is evidence from
+            samples and no proof.
+
+    Raises:
+        InputError: If an argument is bad, or the environment cannot be shielded at all.
+
+    Examples:
+        >>> from safe_shield.envs import check
+        >>> check("pendulum", steps=400, samples=200).ok
         True
     """
-    steps, samples, seed = (
-        require_whole(steps, "steps", 1, MOST),
-        require_whole(samples, "samples", 1, MOST),
-        require_whole(seed, "seed", 0),
-    )
+    steps = require_whole(steps, "steps", 1, MOST)
+    samples = require_whole(samples, "samples", 1, MOST)
+    seed = require_whole(seed, "seed", 0)
     if isinstance(config_or_env, gym.vector.VectorEnv) or hasattr(type(config_or_env), "bind"):
         raise InputError(
             f"check needs a config or one environment, not a {type(config_or_env).__name__}. Call check(env, shield)."
@@ -90,10 +101,13 @@ def check(
         warnings.simplefilter("ignore", ShieldWarning)  # Each becomes a finding.
         if isinstance(config_or_env, gym.Env):
             env, options = _unshielded(config_or_env)
-            return _check(env, options | given, region, int(steps), int(samples), int(seed))
+            return _check(env, options | given, region, steps, samples, seed)
+        if shield is not None and isinstance(config_or_env, str) and config_or_env in gym.registry:
+            with contextlib.closing(gym.make(config_or_env)) as env:
+                return _check(env, given, region, steps, samples, seed)
         config = load_config(config_or_env)
         with contextlib.closing(make_bare(config)) as env:
-            return _check(env, wrapper_options(config, env, given), region, int(steps), int(samples), int(seed))
+            return _check(env, wrapper_options(config, env, given), region, steps, samples, seed)
 
 
 def _unshielded(env: gym.Env[Any, Any]) -> tuple[gym.Env[Any, Any], dict[str, Any]]:
@@ -127,7 +141,8 @@ def _check(
     stuck = steps.before[verdicts.covered & verdicts.infeasible]
     if isinstance(shield, Shield):
         edge = sample_edge(subject, steps, within, samples, seed)
-        findings += model.findings + limit_findings(subject, edge, stuck)
+        gains = gentler_gains(model.repaired or subject, steps, within, edge, seed)
+        findings += model.findings + limit_findings(subject, edge, stuck, gains)
     else:
         edge = try_edge(shield, within, samples, seed)
         findings += model.findings + set_findings(shield, edge, stuck, bool(model.findings))

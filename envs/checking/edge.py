@@ -1,7 +1,8 @@
 """Sample the edge of the safe set, and find where the limits leave no safe action."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -11,7 +12,7 @@ from safe_shield.core.names import counted, shown
 from safe_shield.envs.checking.report import Finding
 from safe_shield.envs.checking.rollouts import Subject
 from safe_shield.envs.checking.steps import Array, Steps
-from safe_shield.errors import SolverError
+from safe_shield.errors import InputError, SolverError
 from safe_shield.filters import STATUSES, Shield
 from safe_shield.filters.qp.binding import Binding
 from safe_shield.filters.qp.discrete import bound_shield
@@ -23,6 +24,8 @@ HALVINGS = 24
 INSIDE = 1e-4  # Samples stand back from the edge by this share of the states' range: on it, rounding decides.
 WIDENINGS = (1, 4, 16, 64)  # The range seen, times this, is added on each side; the later ones only for unmet barriers.
 STRONGER = (1.25, 1.5, 2, 3, 5, 10, 100)
+GENTLER = (2, 5, 20, 100)  # What chain_gains are divided by, in turn. Each try compiles a shield.
+RESAMPLED = 500  # States on the edge by which such gains are judged.
 RETRIED = 100  # Failing states on which a remedy is tried.
 _UNDEFINED = -1
 _INFEASIBLE = STATUSES.index("infeasible")
@@ -140,8 +143,35 @@ def _statuses(binding: Binding, states: Array, precision: type = np.float64) -> 
     return bound.request.status.astype(np.int64)
 
 
-def limit_findings(subject: Subject, edge: Edge, visited: Array) -> list[Finding]:
-    """Return the findings on the edge, and on the safe states `visited` at which a real step was infeasible."""
+def gentler_gains(subject: Subject, steps: Steps, region: Sequence[sympy.Expr], edge: Edge, seed: int) -> Any:
+    """Return lower `chain_gains` with which no state on the new edge fails, or None if none are found or needed."""
+    shield = subject.shield
+    assert isinstance(shield, Shield)
+    if not any(shield.relative_degree[k] > 1 for k in np.unique(edge.barrier[edge.infeasible])):
+        return None
+    for divisor in GENTLER:
+        gains = _divided(shield._arguments["chain_gains"], divisor)
+        try:
+            gentler = dataclasses.replace(subject, shield=shield.replace(chain_gains=gains))
+        except InputError:
+            return None
+        anew = sample_edge(gentler, steps, region, RESAMPLED, seed)
+        if np.isin(edge.barrier, anew.barrier).all() and not anew.infeasible.any():
+            return gains
+    return None
+
+
+def _divided(gains: Any, divisor: float) -> Any:
+    if isinstance(gains, list | tuple) or np.ndim(gains):
+        return [_divided(gain, divisor) for gain in gains]
+    return float(f"{float(gains) / divisor:.3g}")
+
+
+def limit_findings(subject: Subject, edge: Edge, visited: Array, gains: Any = None) -> list[Finding]:
+    """Return the findings on the edge, and on the safe states `visited` at which a real step was infeasible.
+
+    `gains` are those that `gentler_gains` found.
+    """
     names, findings = subject.shield.system.states, []
     if edge.undefined.any():
         state = edge.states[edge.undefined][0]
@@ -163,14 +193,14 @@ def limit_findings(subject: Subject, edge: Edge, visited: Array) -> list[Finding
             which = ", ".join(f"barriers[{k}]" for k in barriers[:5]) + " and others" * (len(barriers) > 5)
             places.append(f"{edge.infeasible.sum():,} of {len(edge.states):,} states on the edge ({which})")
         problem = f"the shield finds no safe action at {' and at '.join(places)}, such as {shown(names, failing[0])}."
-        fix = _remedies(subject, failing[:: len(failing) // RETRIED + 1], barriers)
+        fix = _remedies(subject, failing[:: len(failing) // RETRIED + 1], barriers, gains)
         if not len(visited):
             fix += " If the environment cannot get there, leave such states out with region."
         findings.append(Finding("limits", problem, fix, failing[0].tolist()))
     return findings
 
 
-def _remedies(subject: Subject, failing: Array, barriers: list[int]) -> str:
+def _remedies(subject: Subject, failing: Array, barriers: list[int], gains: Any) -> str:
     """Say how to reshape the safe set, and which other changes were seen to cure the failing states."""
     shield, binding = subject.shield, subject.binding()
     assert isinstance(shield, Shield)
@@ -188,7 +218,9 @@ def _remedies(subject: Subject, failing: Array, barriers: list[int]) -> str:
             table = table + (factor - 1) * (table - (actuator.low + actuator.high) / 2)
         return binding._replace(actuator=wider, table=table)
 
-    if any(shield.relative_degree[k] > 1 for k in barriers or range(len(shield.barriers))):
+    if gains is not None:
+        advice = f"Lower chain_gains to brake earlier: with chain_gains = {gains}, no sample of the edge fails."
+    elif any(shield.relative_degree[k] > 1 for k in barriers or range(len(shield.barriers))):
         advice = "Lower chain_gains so that braking starts earlier, and limit the speed if no barrier does yet."
     else:
         advice = "Shrink or reshape the safe set so that it leaves those states out, as a braking distance does."
@@ -205,4 +237,6 @@ def _remedies(subject: Subject, failing: Array, barriers: list[int]) -> str:
         return f"{advice} They were reached with actions still on their way, so a shorter delay would help too."
     if cures:
         return f"{advice} The states tried again do have a safe action with {', or with '.join(cures)}."
+    if gains is not None:
+        return advice
     return f"{advice} Wider limits would not be enough: the input has little hold there, or barriers conflict."

@@ -9,9 +9,9 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.envs.checking.report import CheckReport, Finding
-from safe_shield.envs.checking.rollouts import FEWEST_EPISODES, HOLDS, STARTS, TIMING
+from safe_shield.envs.checking.rollouts import FEWEST_EPISODES, STARTS, TIMING, held_actions
 from safe_shield.errors import ShieldWarning
-from safe_shield.filters.actions import limits, random_action
+from safe_shield.filters.actions import limits
 from safe_shield.filters.ledger import AGAIN
 from safe_shield.wrappers import SafetyMonitor, ShieldWrapper
 from safe_shield.wrappers.site import is_costly
@@ -73,16 +73,10 @@ class Trial:
 
     def policy(self, episode: int, rng: np.random.Generator) -> Callable[[Any], Any]:
         """Return the policy of an episode that has just been reset: random actions, or extreme ones that are held."""
-        space, hold, held = self.env.action_space, HOLDS[episode % len(HOLDS)], None
+        space = self.env.action_space
         low, high = (side.ravel().astype(np.float64) for side in limits(space))
-
-        def act(observation: Any) -> Any:
-            nonlocal held
-            if held is None or rng.random() < 1 / hold:
-                held = random_action(space, low, high, rng, extreme=hold > 1)
-            return held
-
-        return act
+        actions = held_actions(space, low, high, rng, episode)
+        return lambda observation: next(actions)
 
     def see_start(self, monitor: Any, observation: Any) -> None:
         """Look at a start."""

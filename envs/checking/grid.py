@@ -10,6 +10,7 @@ from safe_shield.envs.checking.edge import Edge
 from safe_shield.envs.checking.report import Finding
 from safe_shield.envs.checking.steps import Array
 from safe_shield.filters import ReachabilityShield
+from safe_shield.filters.reachability.findings import doubts
 from safe_shield.filters.reachability.kernel.records import Job
 from safe_shield.filters.reachability.trials import CLEAR, near_edge
 
@@ -29,13 +30,12 @@ def try_edge(shield: ReachabilityShield, region: Sequence[sympy.Expr], count: in
 
 def set_findings(shield: ReachabilityShield, edge: Edge, visited: Array, model_is_wrong: bool) -> list[Finding]:
     """Return what the solver warned of, and the findings on the edge and at the `visited` infeasible states."""
-    warned = (message.partition(". ") for message in shield.findings.warnings(shield.problem.task))
+    warned = (text.partition(". ") for text in doubts(shield.findings, shield.problem.task, shield.problem.values))
     findings = [Finding("setup", f"{problem}.", fix) for problem, _, fix in warned]
     if len(failing := np.vstack([visited, edge.states[edge.infeasible]])):
-        places = [f"{counted(len(visited), 'state')} that the environment reached"] * bool(len(visited))
-        places += [f"{edge.infeasible.sum():,} of {len(edge.states):,} states on the edge"] * bool(
-            edge.infeasible.any()
-        )
+        places = [f"{counted(len(visited), 'state')} that the environment reached"] if len(visited) else []
+        if edge.infeasible.any():
+            places.append(f"{edge.infeasible.sum():,} of {len(edge.states):,} states on the edge")
         example = shown(shield.states, failing[0])
         problem = f"the limits cannot be kept from {' and from '.join(places)}, such as {example}."
         fix = "Mend the model first, as above." if model_is_wrong else "Solve it anew with more points."

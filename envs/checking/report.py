@@ -8,10 +8,11 @@ from safe_shield.core.names import counted
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
-    """One reason why the guarantee does not hold.
+    """One reason why a shield's guarantee does not hold, or why a fitted model should not be trusted.
 
     Attributes:
-        kind: "setup", "starts", "model", "home", "limits" or "violation".
+        kind: From `check`, one of `"setup"`, `"starts"`, `"model"`, `"home"`, `"limits"` and `"violation"`. From `fit`,
+            `"data"` or `"model"`.
         problem: What was seen.
         fix: What to do about it.
         state: A state that shows it, if there is one.
@@ -30,22 +31,24 @@ class Finding:
 class CheckReport:
     """The result of `check`. Printing it gives the findings with their fixes.
 
+    For a shield with no model, the lists by state and by barrier are empty.
+
     Attributes:
         findings: Why the guarantee does not hold.
         notes: What the check could not cover.
         suggestion: What to declare, all together, for the model to fit: the system's `integrator`, `angles`,
             `sensor_error` and `disturbance`, and the wrapper's `dt`, `substeps`, `delay` and `initial_action`.
-        states: The states' names, in the order of the next three.
-        model_error: The largest error of one predicted step.
-        declared_disturbance: The system's bound.
-        suggested_disturbance: A bound that covers what was seen, with a margin, given the rest of `suggestion`.
+        states: The states' names, in the order of the next three lists.
+        model_error: Each state's largest error in one predicted step.
+        declared_disturbance: The system's bound on each state's disturbance.
+        suggested_disturbance: Bounds that cover what was seen, with a margin, given the rest of `suggestion`.
         steps: How many steps of the environment were compared with the model.
-        steps_beyond_model: How many of them ended farther from the prediction than the declared bound allows.
+        steps_beyond_model: How many of them ended farther from the prediction than the declared bounds allow.
         starts: How many starts were drawn.
         unsafe_starts: How many of them were outside the safe set.
         edge_samples: For each barrier, how many states on its edge were tried.
         edge_infeasible: For each barrier, at how many of them the shield found no safe action.
-        home_runs: For a look-ahead, how many runs of the backup alone passed through home.
+        home_runs: For a `LookaheadShield`, how many runs of the backup alone passed through home.
         home_holes: How many of them became unsafe afterwards.
     """
 

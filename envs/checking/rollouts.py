@@ -1,6 +1,7 @@
 """Drive the real environment under the shield, and keep what it did."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
@@ -81,6 +82,16 @@ class Experience(NamedTuple):
     verdicts: Verdicts
 
 
+def held_actions(space: Any, low: Array, high: Array, rng: np.random.Generator, episode: int) -> Iterator[Any]:
+    """Yield an episode's random actions within flat limits. Episodes take `HOLDS` in turn, and hold extreme ones."""
+    hold = HOLDS[episode % len(HOLDS)]
+    while True:
+        action = random_action(space, low, high, rng, extreme=hold > 1)
+        yield action
+        while rng.random() >= 1 / hold:
+            yield action
+
+
 def explore(subject: Subject, count: int, seed: int) -> Experience:
     """Draw starts, then take `count` shielded steps with random actions. The same seed gives the same experience."""
     starts, safe = _draw_starts(subject, seed)
@@ -93,13 +104,12 @@ def explore(subject: Subject, count: int, seed: int) -> Experience:
     verdicts: list[tuple[Any, ...]] = []
     while len(steps) < count:
         env.reset(seed=seed if reseed or episode == 0 else None)
-        hold, episode = HOLDS[episode % len(HOLDS)], episode + 1
+        nominals = held_actions(env.action_space, low, high, rng, episode)
+        episode += 1
         after = bound.starts[0].copy()  # A noisy sensor would give another reading if it were asked again.
         covered = subject.holds(after, None)
         for age in range(min(count // FEWEST_EPISODES + 1, count - len(steps))):
-            if age == 0 or rng.random() < 1 / hold:
-                nominal = random_action(env.action_space, low, high, rng, extreme=hold > 1)
-            *_, terminated, truncated, info = env.step(nominal)
+            *_, terminated, truncated, info = env.step(next(nominals))
             before, after, report = after, bound.log.next_state[0].copy(), info["shield"]
             steps.append((before, report["action"], after, age))
             costly = is_costly(info["cost"])
@@ -108,8 +118,12 @@ def explore(subject: Subject, count: int, seed: int) -> Experience:
             covered = bool(np.isfinite(after).all()) and subject.holds(after, report)
             if terminated or truncated or (safe.any() and not covered) or not np.isfinite(after).all():
                 break
-    columns = ([np.array(column) for column in zip(*rows, strict=True)] for rows in (steps, verdicts))
-    return Experience(starts, safe, Steps(*next(columns)), Verdicts(*next(columns)))
+    return Experience(starts, safe, Steps(*columns_of(steps)), Verdicts(*columns_of(verdicts)))
+
+
+def columns_of(rows: list[tuple[Any, ...]]) -> list[NDArray[Any]]:
+    """Return an array for each entry of the rows."""
+    return [np.array(column) for column in zip(*rows, strict=True)]
 
 
 def _draw_starts(subject: Subject, seed: int) -> tuple[Array, NDArray[np.bool_]]:

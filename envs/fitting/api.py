@@ -31,6 +31,7 @@ from safe_shield.wrappers.state import StateFn
 __all__ = ["Fit", "fit"]
 
 FEWEST_STEPS, MOST_FITTED = 60, 3000
+HELD_OUT_BLOCK = 50  # Every third block of steps is held out. Single steps would be too like their neighbours.
 DELAYS = (1, 2, 3, 4, 5)  # Those that are looked for.
 CLEARLY_BETTER = 0.7  # In the logarithm of the error: what a delay or a frame skip must gain to be believed.
 Candidate = TypeVar("Candidate", bound=Any)
@@ -53,57 +54,74 @@ def fit(
     steps: int = 6000,
     seed: int = 0,
 ) -> Fit:
-    """Fit a model to steps. It picks the integrator, and bounds the model's error on steps that it did not fit.
+    """Find a model from an environment's steps: short formulas from names alone, or the parameters of yours.
+
+    It also picks the integrator, looks for a delay and for noise, and bounds the model's error on a third of the steps
+    that it holds out. Those bounds are evidence within the range of states that was tested, and no proof. So keep the
+    barriers within that range, and run `check`.
 
     An environment is driven with random actions. It is shielded only if it is a `ShieldWrapper`, so use a simulator.
-    Each finding is also a `ShieldWarning`.
 
     Args:
-        data: An environment; or recorded steps: a CSV file such as a trace of `evaluate`, a table of columns, or the
-            arrays (states, actions, next_states).
-        system: Formulas whose `unknown` parameters are to be estimated. Without it, short formulas are looked for that
+        data: An environment; or recorded steps. Those may be the arrays `(states, actions, next_states)`, of shapes (T,
+            n), (T, m) and (T, n); or a CSV file or a dictionary of columns. The columns are either `state.NAME`,
+            `action.NAME` and `next_state.NAME`, as in a trace of `evaluate`; or one for each state and input, with a
+            row for each instant, and with `episode` and `time` if there are any.
+        system: Your formulas, whose `unknown` parameters are to be estimated. Without it, formulas are looked for that
             are affine in the inputs.
         states: The names of the states, if neither `system` nor the data give them.
-        inputs: Likewise.
-        unknown: Parameters of `system`. Their values there are the first guess.
-        terms: Without a system: terms to try beside the usual ones, such as "tanh(5*v)".
-        region: Expressions that are ≥ 0 at the states that matter. Steps from elsewhere are left out.
-        state_fn: As for `ShieldWrapper`.
-        dt: As for `ShieldWrapper`. For an environment that has none, time is counted in steps.
-        actions: As for `ShieldWrapper`.
-        delay: As for `ShieldWrapper`. By default, one of up to five steps is looked for.
-        substeps: As for `ShieldWrapper`, and looked for likewise. It needs a `system`.
+        inputs: The names of the inputs, likewise.
+        unknown: The names of the parameters of `system` to estimate. Their values there are the first guess.
+        terms: Without a `system`, terms to try beside the usual ones, such as `"tanh(5*v)"`. The usual ones are powers,
+            products, sines and cosines of the states, and the inputs times some of those.
+        region: Inequalities, or formulas that are ≥ 0, at the states that matter. Other steps are left out.
+        state_fn: For an environment, how to read the state, as for `ShieldWrapper`.
+        dt: The length of a step. The default is the environment's `dt`, or comes from the column `time`. For an
+            environment that has none, time is counted in steps.
+        actions: For an environment with discrete actions, the input that each applies, as for `ShieldWrapper`.
+        delay: How many steps pass before an action is applied. By default, a delay of up to five is looked for.
+        substeps: How many steps the integrator takes for one action. It needs a `system`, and is then looked for by
+            default.
         steps: How many steps an environment takes.
         seed: The seed of its starts and actions.
 
-    Example:
-        >>> print(fit(gym.make("Pendulum-v1"), states=["theta", "omega"], inputs=["u"]).dynamics)
+    Returns:
+        The fitted model. Build a shield on its `system`, and give the wrapper its `options`. Print it for the formulas,
+            and for what to look out for.
+
+    Raises:
+        InputError: If an argument is bad, the data cannot be read, or too few steps can be used.
+
+    Warns:
+        ShieldWarning: For each of the result's `findings`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from safe_shield.envs import fit
+        >>> fit(gym.make("Pendulum-v1"), states=["theta", "omega"], inputs=["u"]).dynamics
         ['omega', '3*u + 15*sin(theta)']
     """
     _require_sense(system, states, inputs, unknown, terms, substeps)
     Timing(0 if delay is None else delay, 1 if substeps is None else substeps).checked()
-    names: Any = (
-        (system.states, system.inputs) if system else [None if x is None else as_list(x) for x in (states, inputs)]
-    )
-    if isinstance(data, ShieldWrapper):
-        own = data._options
-        states, inputs = (
-            given or getattr(data.shield, key, None) for given, key in zip(names, ("states", "inputs"), strict=True)
-        )
-        names, dt = (states, inputs), own.dt if dt is None else dt
-        state_fn, actions = (
-            state_fn or own.state_fn,
-            getattr(data.shield, "actions", None) if actions is None else actions,
-        )
-        actions, delay = own.actions if actions is None else actions, (own.delay or None) if delay is None else delay
-        substeps = own.substeps if substeps is None and system and own.substeps > 1 else substeps
+    state_names: Any = system.states if system else None if states is None else as_list(states)
+    input_names: Any = system.inputs if system else None if inputs is None else as_list(inputs)
+    if isinstance(data, ShieldWrapper):  # What the wrapper was told stands in for what is not given here.
+        wrapped = data._options
+        state_names = state_names or getattr(data.shield, "states", None)
+        input_names = input_names or getattr(data.shield, "inputs", None)
+        state_fn = state_fn or wrapped.state_fn
+        dt = wrapped.dt if dt is None else dt
+        actions = getattr(data.shield, "actions", None) if actions is None else actions
+        actions = wrapped.actions if actions is None else actions
+        delay = (wrapped.delay or None) if delay is None else delay
+        substeps = wrapped.substeps if substeps is None and system and wrapped.substeps > 1 else substeps
     if isinstance(data, gym.Env):
         count, seed = require_whole(steps, "steps", FEWEST_STEPS, MOST), require_whole(seed, "seed", 0)
-        recording = _played(data, system, *names, state_fn, actions, count, seed)  # type: ignore[call-arg]
+        recording = _played(data, system, state_names, input_names, state_fn, actions, count, seed)
     elif state_fn is not None or actions is not None:
         raise InputError("state_fn and actions are for an environment. Recorded steps hold states and inputs already.")
     else:
-        recording = recordings.read(data, *names)
+        recording = recordings.read(data, state_names, input_names)
     notes = []
     if (dt := recording.dt if dt is None else dt) is None:
         if not isinstance(data, gym.Env):
@@ -115,13 +133,13 @@ def fit(
     blank = _blank(recording.states, recording.inputs).replace(angles=_angles(recording, system))
     seen = recording.steps.unwrapped(np.isin(blank.states, blank.angles))
     usable: Any = np.isfinite(np.hstack([seen.before, seen.after])).all(axis=1)
-    notes += [f"{counted((~usable).sum(), 'step')} ended in a NaN or an infinity, and went unused."] * (
-        not usable.all()
-    )
+    if not usable.all():
+        notes.append(f"{counted((~usable).sum(), 'step')} ended in a NaN or an infinity, and went unused.")
     within = (system or blank).parse_list(region, "region", inequality=True)
     usable &= ((system or blank).evaluator([*within, "1"])(seen.before) >= 0).all(axis=1)
     usable, clipping = unclipped(seen, blank.states, usable) if usable.any() else (usable, [])
-    held_out = np.arange(len(usable)) // min(50, len(usable) // 6 + 1) % 3 == 2
+    block = min(HELD_OUT_BLOCK, len(usable) // 6 + 1)
+    held_out = np.arange(len(usable)) // block % 3 == 2
     if min((usable & ~held_out).sum(), 2 * (usable & held_out).sum()) < FEWEST_STEPS / 2:
         raise InputError(
             f"only {counted(usable.sum(), 'step')} can be used. Record {FEWEST_STEPS} or more, or widen the region."

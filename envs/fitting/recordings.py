@@ -10,11 +10,11 @@ import numpy as np
 
 from safe_shield.core.arrays import as_floats
 from safe_shield.core.names import folded, listed, quoted
-from safe_shield.envs.checking.rollouts import FEWEST_EPISODES, HOLDS
+from safe_shield.envs.checking.rollouts import FEWEST_EPISODES, columns_of, held_actions
 from safe_shield.envs.checking.steps import Array, Steps
 from safe_shield.envs.fitting.columns import read_columns, seconds
 from safe_shield.errors import InputError
-from safe_shield.filters.actions import Choices, limits, random_action
+from safe_shield.filters.actions import Choices, limits
 from safe_shield.filters.protocol import Plant
 from safe_shield.filters.qp.binding import actuator_of
 from safe_shield.model import System
@@ -22,7 +22,7 @@ from safe_shield.wrappers import ShieldWrapper
 from safe_shield.wrappers.state import StateFn, StateReader, checked_step
 
 LONGEST_EPISODE = 200  # Longer ones drift far from the starts, or come to rest.
-TRACE_VERSION = 1
+TRACE_VERSION = 1  # The format of the traces that `evaluate` writes.
 _FORMS = (
     "Give the columns state.NAME, action.NAME and next_state.NAME, as a trace of `evaluate` has them; or one column "
     "for each state and input, with a row for each instant."
@@ -51,17 +51,17 @@ def play(
     episode = 0
     while len(rows) < count:
         after = np.array(reader.begin(env.reset(seed=None if episode else seed)[0]), np.float64)
-        hold, episode = HOLDS[episode % len(HOLDS)], episode + 1
+        actions = held_actions(space, low, high, rng, episode)
+        episode += 1
         for age in range(min(count // FEWEST_EPISODES + 1, LONGEST_EPISODE, count - len(rows))):
-            if age == 0 or rng.random() < 1 / hold:
-                action = random_action(space, low, high, rng, extreme=hold > 1).astype(space.dtype).clip(*limits(space))
+            action = next(actions).astype(space.dtype).clip(*limits(space))
             observation, _, terminated, truncated, info = checked_step(env.step, action.copy()[()])
             sent = np.ravel(action) if table is None else table[Choices(space).numbers(np.asarray(action)[None])[0]]
             before, after = after, np.array(reader.after(observation), np.float64)
             rows.append((before, info["shield"]["action"] if shielded else sent.astype(np.float64), after, age))
             if terminated or truncated or not np.isfinite(after).all():
                 break
-    steps = Steps(*map(np.array, zip(*rows, strict=True)))
+    steps = Steps(*columns_of(rows))
     return Recording(steps, blank.states, blank.inputs, getattr(env.unwrapped, "dt", None), low, high)
 
 

@@ -9,21 +9,22 @@ from safe_shield.model import System
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """A fitted model. Printing it gives the formulas, and what to look out for.
+    """The result of `fit`. Printing it gives the formulas, and what to look out for.
 
     Attributes:
         system: The model, with its integrator, its input limits and the bounds on its error.
-        dynamics: Its rates as text.
-        parameters: The estimates of those that were unknown.
-        options: What the wrapper must be told: `dt`, and any `delay`, `initial_action`, `substeps` or `actions`.
-        findings: Why the model should not be trusted: of the kind "data" if the steps leave part of it open, and
-            "model" if none fits.
+        dynamics: The rate of each state, as text.
+        parameters: The estimate of each parameter that was `unknown`.
+        options: What the wrapper must be told, as in `ShieldWrapper(env, shield, **result.options)`: `dt`, and any
+            `delay`, `initial_action`, `substeps` or `actions`.
+        findings: Why the model should not be trusted: of the kind `"data"` if the steps leave part of it open, and
+            `"model"` if nothing fits.
         notes: What was left out, or could be better.
-        steps: How many were fitted to.
-        held_out: How many others the bounds were taken from.
-        error: The largest error of each state in one of those.
-        low: The least value of each state in all the steps. The model was not tested beyond.
-        high: The greatest.
+        steps: How many steps the model was fitted to.
+        held_out: How many other steps it was tested on.
+        error: Each state's largest error in one of those.
+        low: Each state's least value in all the steps. The model was not tested beyond it.
+        high: Each state's greatest value.
     """
 
     system: System

@@ -40,10 +40,8 @@ class Library:
             split_affine(term, blank.input_symbols, f"terms[{place}]")
             self.texts[place] = f"({self.texts[place]})" if term.is_Add else self.texts[place]
         self.terms = own + [parser.parse(text, "terms") for text in self.texts[len(own) :]]
-        self.costs, self._evaluate = (
-            np.array(costs),
-            Evaluator([*blank.state_symbols, *blank.input_symbols], self.terms),
-        )
+        self.costs = np.array(costs)
+        self._evaluate = Evaluator([*blank.state_symbols, *blank.input_symbols], self.terms)
         self.has_input = np.array([term.has(*blank.input_symbols) for term in self.terms])
         for states in (steps.before, steps.after):
             if not (defined := np.isfinite(self.at(states, steps.action)).all(axis=0)).all():

@@ -1,4 +1,9 @@
-"""Study the closed loop of a shield in continuous time: where it can rest, and from where it must converge."""
+"""Study a `Shield`'s closed loop before any training: where it can come to rest, and from where it converges.
+
+The closed loop is the system under the shield's correction of a *nominal* controller, which stands for the policy. It
+is studied in continuous time, with no held step and no disturbance acting, and within the system's own input limits.
+These are numerical searches, which prove nothing. For proofs, see `safe_shield.sos`.
+"""
 
 from safe_shield.analysis.attraction import RegionOfAttraction, region_of_attraction
 from safe_shield.analysis.continuity import Condition, Continuity, check_continuity

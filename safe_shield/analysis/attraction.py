@@ -22,15 +22,18 @@ DEPTHS = np.concatenate([np.geomspace(1e-3, 0.1, 8, endpoint=False), np.linspace
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RegionOfAttraction:
-    """The set V < `level`, from all of which the closed loop converges, provided that V falls there.
+    """The states at which the Lyapunov function V is below `level`.
+
+    The closed loop reaches the goal from all of them, provided that V falls there: see `witness`.
 
     Attributes:
-        level: The least V on the edge. It is infinite if no edge was found, and 0 if the goal is not safe.
-        contact: Where the set touches the edge, or None.
+        level: The least V on the edge of the safe set. It is infinite if no edge was found, and 0 if the goal is not
+            safe.
+        contact: The state at which the set touches that edge, or None.
         barrier: The index of the barrier that it touches, or None.
-        witness: The sampled state of that set with the lowest V at which V does not fall, or None. If there is one,
-            the proviso fails: V is no CLF there, the input limits bind, or the filter is a baseline that lets V rise.
-        basin: The simulated starts, if a box was given.
+        witness: A sampled state of the set at which V does not fall, the one with the lowest V; or None. If there is
+            one, the proviso fails: no input can lower V there, the input limits bind, or the `method` lets V rise.
+        basin: The simulated starts, if a box was given. The true basin is usually much larger than this set.
     """
 
     level: float
@@ -56,12 +59,29 @@ def region_of_attraction(
     samples: int = 2000,
     seed: int = 0,
 ) -> RegionOfAttraction:
-    """Return the largest sublevel set of V that misses the edge of every level of every barrier.
+    """Find the largest set of the form V < level that stays inside the safe set.
 
-    The level comes from a numerical search, which the box does not limit. Given a box, `samples` random safe starts in
-    it are simulated as well.
+    The level comes from a numerical search over every level of every barrier, which the box does not limit.
 
-    Example:
+    Args:
+        shield: A shield with a Lyapunov function V.
+        low: The lower corner of a box from which to simulate starts as well: one number, one for each state, or a
+            dictionary by name. By default nothing is simulated.
+        high: Its upper corner.
+        nominal: The controller that the shield corrects: a formula for each input, or a function of one state. The
+            default is 0.
+        samples: How many random safe starts in the box to simulate.
+        seed: Their seed.
+
+    Returns:
+        The set, with the state at which it touches the edge.
+
+    Raises:
+        InputError: If the shield has no Lyapunov function, or an argument is bad.
+
+    Examples:
+        >>> from safe_shield import Shield
+        >>> from safe_shield.analysis import region_of_attraction
         >>> region = region_of_attraction(Shield.from_config("linear"))
         >>> round(region.level, 6), (region.contact.round(6) + 0).tolist()
         (4.0, [0.0, 2.0])

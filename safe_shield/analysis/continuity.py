@@ -24,13 +24,13 @@ LIPSCHITZ = 0.95  # The least exponent of the radius with which the needed input
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Condition:
-    """The outcome of a sampled check. That it holds is no proof; a witness shows that it fails.
+    """The outcome of one sampled condition of `check_continuity`. That it holds is no proof.
 
     Attributes:
         holds: Whether no sample broke the condition.
         witness: A state that breaks it, or None.
-        value: For slackness, Lf V + γ at the worst state with Lg V = 0, or None if there is none. For small control,
-            the largest input needed on the smallest sphere.
+        value: For strict slackness, dV/dt + γ at the worst state at which no input affects V, or None if there is none.
+            For small control, the largest input that is needed very near the goal.
         detail: The finding in words.
     """
 
@@ -46,7 +46,14 @@ class Condition:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Continuity:
-    """With `strict_slackness` u* is Lipschitz inside the safe set; with `small_control`, at the goal too."""
+    """Two conditions on the Lyapunov function V and its rate γ, under which the shield's action does not jump.
+
+    Attributes:
+        strict_slackness: Wherever no input affects V, except at the goal, V falls faster than γ by itself. The action
+            is then Lipschitz continuous inside the safe set.
+        small_control: The input that V needs is at most proportional to the distance from the goal. The action is then
+            Lipschitz continuous at the goal too.
+    """
 
     strict_slackness: Condition
     small_control: Condition
@@ -62,9 +69,24 @@ class Continuity:
 
 
 def check_continuity(shield: Shield, low: PerName, high: PerName, *, samples: int = 1024) -> Continuity:
-    """Check the conditions on V and γ in the safe part of a box. The states with Lg V = 0 are solved for.
+    """Sample the two conditions under which the shield's action is a continuous function of the state.
 
-    Example:
+    Args:
+        shield: A shield with a Lyapunov function.
+        low: The lower corner of the box whose safe part is searched: one number, one for each state, or a dictionary by
+            name.
+        high: Its upper corner.
+        samples: The number of starts from which to solve for states at which no input affects the Lyapunov function.
+
+    Returns:
+        Both conditions, each with a state that breaks it if one was found.
+
+    Raises:
+        InputError: If the shield has no Lyapunov function, or an argument is bad.
+
+    Examples:
+        >>> from safe_shield import Shield
+        >>> from safe_shield.analysis import check_continuity
         >>> check_continuity(Shield.from_config("linear"), -10, 10).holds
         True
     """

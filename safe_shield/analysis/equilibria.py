@@ -25,20 +25,24 @@ VANISHING = 1e-5  # A gradient's relative size, or the sine between two, that co
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """An isolated equilibrium of the closed loop, or a connected family of them.
+    """A state at which the closed loop rests, or a connected family of them.
 
     Attributes:
-        state: The equilibrium; of a family, its point with the highest V, or else farthest from the goal.
-        kind: "goal", "boundary" or "interior".
-        stability: "stable", "saddle", "unstable" or "degenerate", as seen from within the safe set. A family is
-            degenerate.
-        paper_class: The set of the paper's equilibrium theorem: "origin"; "E1" (Lg b is 0 or parallel to Lg V); "E2"
-            (Lg V = 0); "E3" (both are 0); or "unlisted", which the theorem misses. None for a baseline or without a V.
+        state: The state, of shape (n,). Of a family, it is the point with the highest Lyapunov function V; or without
+            one, the farthest from the goal.
+        kind: `"goal"`, `"boundary"` on the edge of the safe set, or `"interior"`. Under a declared disturbance, the
+            boundary is wherever a barrier constrains the action.
+        stability: `"stable"`, `"saddle"`, `"unstable"` or `"degenerate"`, as seen from within the safe set. A family is
+            degenerate, and so is a point that no test decides. A stable boundary equilibrium is a trap.
+        paper_class: Its case in the equilibrium theorem of Wang, Margellos and Papachristodoulou. It is `"origin"`;
+            `"E1"` where the inputs do not affect the barrier, or affect it and V in the same direction; `"E2"` where
+            they do not affect V; `"E3"` where they affect neither; or `"unlisted"` if the theorem misses it. It is None
+            for another `method`, or without a V.
         dimension: 0 for a point, 1 for an arc, and more for a surface or a region.
         points: Shape (N, n): the state itself, or samples of the family, in order along an arc.
         closed: Whether an arc is a closed curve.
-        attracting: For each of `points` on the boundary, whether safe states beside it move toward the edge.
-        eigenvalues: Those of the closed loop's Jacobian, where they decided the stability.
+        attracting: On the boundary, for each of `points`, whether safe states beside it move toward the edge.
+        eigenvalues: Those of the closed loop's Jacobian, where they decided the stability; otherwise None.
     """
 
     state: Floats
@@ -70,19 +74,28 @@ class Equilibrium:
 def find_equilibria(
     shield: Shield, low: PerName, high: PerName, nominal: Nominal = None, *, samples: int = SAMPLES
 ) -> list[Equilibrium]:
-    """Return the equilibria of ẋ = f + g·u* in the safe part of a box: the goal, then the boundary, then the interior.
+    """Find the states at which the shielded system can come to rest, in the safe part of a box.
 
-    This is a search from many starts, and no proof that there are no others. States that no input affects are held:
-    at their goal if V depends on them, and else in the middle of the box.
+    This is a search from many starts, and no proof that there are no others. States that no input affects are held: at
+    their goal if the Lyapunov function depends on them, and else in the middle of the box.
 
     Args:
-        shield: The filter, which may be a baseline.
-        low: The box's lower corner: one number, one for each state, or a table by name.
+        shield: The shield, with any `method`.
+        low: The box's lower corner: one number, one for each state, or a dictionary by name.
         high: Its upper corner.
-        nominal: The nominal controller: an expression for each input, or a function of one state. The default is 0.
-        samples: The number of starts in the interior, and again on the edge.
+        nominal: The controller that the shield corrects: a formula for each input, or a function of one state, such as
+            a trained policy. The default is 0.
+        samples: The number of starts inside the safe set, and again on its edge. Raise it for many obstacles.
 
-    Example:
+    Returns:
+        The equilibria: first the goal, then those on the boundary, then those in the interior.
+
+    Raises:
+        InputError: If an argument is bad, or the model is undefined all over the box.
+
+    Examples:
+        >>> from safe_shield import Shield
+        >>> from safe_shield.analysis import find_equilibria
         >>> shield = Shield.from_config("linear")
         >>> for item in find_equilibria(shield, [-6, -2], [6, 10], ["-2*x1", "-2*x2"]):
         ...     print(item.state.round(6).tolist(), item.kind, item.stability)

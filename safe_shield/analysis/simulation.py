@@ -22,16 +22,17 @@ MAX_STEPS_WITH_DURATION = 75_000
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulation:
-    """What became of N starts.
+    """What became of N runs of the closed loop.
 
     Attributes:
-        starts: Shape (N, n).
-        ends: Shape (N, n).
-        times: When each run ended.
-        outcomes: "goal"; "boundary" or "interior" for rest elsewhere; "moving" if time ran out; "unsafe" if it left
-            the safe set; or "diverged", also where the model is undefined.
-        min_barrier: The smallest b at the steps of each run.
-        paths: For each start, an array whose rows are t and the state; None for a basin.
+        starts: The first states, of shape (N, n).
+        ends: The last states, of shape (N, n).
+        times: When each run ended, of shape (N,).
+        outcomes: How each ended: at the `"goal"`; at rest on the `"boundary"` or in the `"interior"`; still `"moving"`
+            when time or steps ran out; `"unsafe"`, having left the safe set; or `"diverged"`, having run away or
+            reached a state at which the model is undefined.
+        min_barrier: The smallest value of any barrier at the steps of each run, of shape (N,).
+        paths: From `simulate`, an array for each run whose rows are the time and then the state. Otherwise None.
     """
 
     starts: Floats = dataclasses.field(repr=False)
@@ -63,10 +64,26 @@ def simulate(
     """Follow the closed loop in continuous time from safe starts, until each comes to rest or time runs out.
 
     Args:
-        shield: The filter, which may be a baseline.
+        shield: The shield, with any `method`.
         starts: Shape (n,) or (N, n).
-        nominal: The nominal controller: an expression for each input, or a function of one state. The default is 0.
-        duration: The longest time. The default is 200 times V's time constant V/γ.
+        nominal: The controller that the shield corrects: a formula for each input, or a function of one state. The
+            default is 0.
+        duration: The longest time. The default is 200 times the Lyapunov function's time constant V/γ; or without one,
+            200 times the typical time to cover the distance to the goal.
+
+    Returns:
+        The runs, with their `paths`.
+
+    Raises:
+        InputError: If a start is not safe, or an argument is bad.
+
+    Examples:
+        Straight behind the obstacle, the state comes to rest on its edge.
+
+        >>> from safe_shield import Shield
+        >>> from safe_shield.analysis import simulate
+        >>> simulate(Shield.from_config("linear"), [[0, 9], [3, 0]]).outcomes.tolist()
+        ['boundary', 'goal']
     """
     loop = Loop(shield, nominal)
     states = np.atleast_2d(as_points(starts, len(shield.system.states), "starts")).copy()
@@ -88,7 +105,24 @@ def simulate_basin(
     seed: int = 0,
     duration: float | None = None,
 ) -> Simulation:
-    """Simulate starts that are uniform over the safe part of a box. The other arguments are those of `simulate`."""
+    """Follow the closed loop from random starts that are uniform over the safe part of a box.
+
+    Args:
+        shield: The shield, with any `method`. It needs no Lyapunov function.
+        low: The box's lower corner: one number, one for each state, or a dictionary by name.
+        high: Its upper corner.
+        nominal: The controller that the shield corrects: a formula for each input, or a function of one state. The
+            default is 0.
+        samples: The number of starts.
+        seed: Their seed.
+        duration: The longest time, as for `simulate`.
+
+    Returns:
+        The runs, without their paths. Its `share` is the part that reached the goal.
+
+    Raises:
+        InputError: If next to none of the box is safe, or an argument is bad.
+    """
     loop = Loop(shield, nominal)
     return integrate(
         loop,

@@ -25,15 +25,16 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Analysis:
-    """The findings in a box of states.
+    """The findings of `analyze` in a box of states.
 
     Attributes:
-        low: The box's lower corner. A state that no input affects is held, so both corners have its value.
+        low: The box's lower corner, of shape (n,). A state that no input affects is held, so both corners have its
+            value.
         high: Its upper corner.
-        equilibria: As from `find_equilibria`.
-        region: As from `region_of_attraction`, or None without a V.
-        continuity: As from `check_continuity`, or None without a V.
-        basin: As from `simulate_basin`.
+        equilibria: Where the closed loop can rest, as from `find_equilibria`.
+        region: From where it converges, as from `region_of_attraction`; or None without a Lyapunov function.
+        continuity: As from `check_continuity`, or None without a Lyapunov function.
+        basin: The simulated starts, as from `simulate_basin`.
     """
 
     low: Floats
@@ -46,11 +47,17 @@ class Analysis:
 
     @property
     def shield(self) -> Shield:
-        """The filter that was analysed."""
+        """The shield that was analysed."""
         return self._slice.loop.shield
 
     def figure(self) -> "Figure":
-        """Draw the safe set, V, the field and the equilibria; the critical regions; and the simulated basin."""
+        """Draw the findings.
+
+        Returns:
+            A Matplotlib figure with three panels: the closed loop with the safe set and the equilibria; which
+                conditions constrain the action where; and where each start ends. With more than two states, it shows a
+                slice.
+        """
         from safe_shield.analysis.plots.picture import draw
 
         return draw(self._slice, self.equilibria, self.region, self.basin)
@@ -81,21 +88,32 @@ def analyze(
     samples: int = 1000,
     seed: int = 0,
 ) -> Analysis:
-    """Find the equilibria and the region of attraction, check continuity, and simulate the basin.
+    """Find where the shielded system can come to rest and from where it converges, all in one call.
+
+    It runs `find_equilibria` and `simulate_basin`, and with a Lyapunov function also `region_of_attraction` and
+    `check_continuity`.
 
     Args:
-        config: A bundled config's name, a path, a loaded config, or a shield.
-        low: The box's lower corner: one number, one for each state, or a table of some states. The default box holds
-            the config's starts, the goal, and the safe set if that is bounded.
+        config: A `Shield`; or a bundled config's name, the path of a TOML file, or a dictionary of tables.
+        low: The lower corner of the box of states: one number, one for each state, or a dictionary of some states. The
+            default box holds the config's starts, the goal, and the safe set if that is bounded.
         high: Its upper corner.
-        nominal: The nominal controller: an expression for each input, or a function of one state. The default is 0.
-        plane: The two states to draw.
-        at: The values of other states in the picture; the default is the goal's. A state that no input affects is held
-            there throughout the analysis.
+        nominal: The controller that the shield corrects: a formula for each input, or a function of one state. The
+            default is 0.
+        plane: The names of the two states to draw.
+        at: The values of the other states in the picture, by name. The default is the goal's. A state that no input
+            affects is held there throughout the analysis.
         samples: The number of simulated starts.
-        seed: Their random seed.
+        seed: Their seed.
 
-    Example:
+    Returns:
+        The findings, which can draw their own `figure()`.
+
+    Raises:
+        InputError: If the config is for another kind of shield, or an argument is bad.
+
+    Examples:
+        >>> from safe_shield.analysis import analyze
         >>> [item.stability for item in analyze("linear", nominal=["-2*x1", "-2*x2"], samples=10).equilibria]
         ['stable', 'saddle']
     """

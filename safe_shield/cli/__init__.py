@@ -59,14 +59,27 @@ def _root(
             "--import",
             metavar="MODULE",
             callback=_import_all,
-            help="Import a module or a .py file first, such as one that registers an environment.",
+            help="Import a module or a .py file first, such as one that registers an environment. It may stand "
+            "before or after the command. Modules are also found in the current folder. No config or run "
+            "holds it, so give it in each command.",
         ),
     ] = None,
     _version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Keep reinforcement-learning agents safe with a CLF-CBF shield."""
+    """Keep reinforcement-learning agents safe, with a shield between the policy and the environment.
+
+    A config describes the environment and one of three kinds of shield: qp, from formulas and barriers; reachability,
+    from formulas and plain limits; or lookahead, from a simulator alone. Write one with init, fit or learn. Then check
+    it, evaluate it and train under it. To try a bundled config:
+
+    \b
+        safe-shield evaluate linear --policy adversarial --compare
+
+    No command overwrites your files. The exit status is 0 if all is well, 1 for a negative finding such as a violation
+    under the shield, 2 for bad input or a missing extra, and 130 after Ctrl-C.
+    """
 
 
 def build_app() -> typer.Typer:

@@ -28,30 +28,48 @@ if TYPE_CHECKING:
     from safe_shield.config.schema import Config
 
 REPORT, PICTURE = "analysis.json", "analysis.png"
-_NOMINAL_HELP = "The nominal controller: a formula for each input, such as '-2*x1, -2*x2'. The default is 0."
-_CORNER_HELP = "corner of the box of states: -6,-2 or x1=-6. The default box holds the starts and the goal."
 
 
 def command(
     config: ConfigArgument,
-    nominal: Annotated[list[str] | None, typer.Option(metavar="FORMULAS", help=_NOMINAL_HELP)] = None,
-    low: Annotated[str | None, typer.Option(metavar="X1,X2,...", help=f"The lower {_CORNER_HELP}")] = None,
-    high: Annotated[str | None, typer.Option(metavar="X1,X2,...", help="The upper corner.")] = None,
+    nominal: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FORMULAS",
+            help="The controller that the shield corrects: a formula for each input, such as '-2*x1, -2*x2'. The "
+            "default is 0.",
+        ),
+    ] = None,
+    low: Annotated[
+        str | None,
+        typer.Option(
+            metavar="X1,X2,...",
+            help="The lower corner of the box of states, such as -6,-2 or x1=-6. The default box holds the "
+            "starts, the goal, and the safe set if that is bounded.",
+        ),
+    ] = None,
+    high: Annotated[str | None, typer.Option(metavar="X1,X2,...", help="The upper corner of the box.")] = None,
     plane: Annotated[str | None, typer.Option(metavar="X,Y", help="The two states to draw.")] = None,
     at: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=VALUE", help="Where to slice another state. The default is at the goal. Repeat it."),
+        typer.Option(
+            metavar="NAME=VALUE",
+            help="Where the picture slices another state. Repeat it for several. The default is at the goal.",
+        ),
     ] = None,
     method: MethodOption = None,
     method_option: MethodSettings = None,
-    samples: Annotated[int, typer.Option(help="How many starts to simulate.")] = 1000,
+    samples: Annotated[int, typer.Option(metavar="N", help="How many starts to simulate.")] = 1000,
     seed: SeedOption = 0,
-    out: Annotated[Path | None, typer.Option(help="A folder for the report and the picture.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="A folder for analysis.json and analysis.png.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Find where the shielded system can rest and from where it converges. Exit with 1 if a run becomes unsafe.
+    """Find where the shielded system can come to rest, and from where it converges.
 
-    It takes only a shield of the kind "qp".
+    It takes only a shield of the kind "qp", and studies it in continuous time. It exits with 1 if a simulated run
+    leaves the safe set.
     """
     from safe_shield.analysis import analyze, files
     from safe_shield.config.schema import load_config

@@ -14,20 +14,28 @@ from safe_shield.cli.common import (
     say,
 )
 
-REGION_HELP = "Sample the edge only where this expression is ≥ 0. Repeat it for several sides."
-
 
 def command(
     config: ConfigArgument,
-    steps: Annotated[int, typer.Option(help="How many steps to compare with the model.")] = 2000,
-    samples: Annotated[int, typer.Option(help="For a model: how many states on the safe set's edge to try.")] = 2000,
-    region: Annotated[list[str] | None, typer.Option(help=REGION_HELP)] = None,
+    steps: Annotated[int, typer.Option(metavar="N", help="How many steps the environment takes.")] = 2000,
+    samples: Annotated[
+        int, typer.Option(metavar="N", help="For a model: how many states on the safe set's edge to try.")
+    ] = 2000,
+    region: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FORMULA",
+            help="For a model: sample the edge only where this holds, such as 'v <= 3'. Repeat it for several sides.",
+        ),
+    ] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Test the model against the real environment, and look for safe states that have no safe action.
+    """Test a shield against the real environment, and say how to mend what fails.
 
-    For a look-ahead shield, test the copy, the starts and home under hostile play.
+    With a model, it compares real steps with their predictions, and looks for safe states that have no safe action. For
+    a look-ahead shield, it tests the copy, the starts and home under hostile play. It drives the environment with
+    random actions, so use a simulator. It exits with 1 if there is a finding.
     """
     from safe_shield.envs.checking.api import check
 

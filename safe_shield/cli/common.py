@@ -24,13 +24,23 @@ from safe_shield.config.schema import LOOKAHEAD, Config, load_config
 from safe_shield.errors import InputError
 from safe_shield.filters import METHODS
 
-ConfigArgument = Annotated[str, typer.Argument(metavar="CONFIG", help="A bundled config's name, or a TOML file.")]
+ConfigArgument = Annotated[
+    str, typer.Argument(metavar="CONFIG", help="A bundled config's name, such as pendulum, or a TOML file.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output, and nothing else.")]
-SeedOption = Annotated[int, typer.Option(min=0, help="The random seed.")]
-MethodOption = Annotated[str | None, typer.Option(help=f"The filter: {', '.join(METHODS)}.")]
+SeedOption = Annotated[int, typer.Option(metavar="N", min=0, help="The random seed.")]
+MethodOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help=f"For the kind qp: the filter, in place of the config's. One of {', '.join(METHODS)}."
+    ),
+]
 MethodSettings = Annotated[
     list[str] | None,
-    typer.Option(metavar="NAME=VALUE", help="A setting of that filter, written as in TOML. Repeat it."),
+    typer.Option(
+        metavar="NAME=VALUE",
+        help="A setting of that method, written as in TOML, such as epsilon=0.1. Repeat it for several.",
+    ),
 ]
 
 NEGATIVE_FINDING = 1
@@ -43,6 +53,12 @@ def program(context: typer.Context) -> str:
     """Return how a suggested command must begin, to know the same environments as this one."""
     modules = context.find_root().params.get("modules") or ()
     return shlex.join(["safe-shield", *(word for module in modules for word in ("--import", module))])
+
+
+def config_argument(path: Path) -> str:
+    """Return how a suggested command must name a config's file. A bare name could pass for a bundled one or a flag."""
+    unmistakable = path.suffix == ".toml" and not str(path).startswith("-")
+    return shlex.quote(str(path if unmistakable else path.absolute()))
 
 
 def read_method_settings(texts: list[str] | None) -> dict[str, Any] | None:

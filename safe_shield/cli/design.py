@@ -9,7 +9,7 @@ import typer
 
 from safe_shield.cli.common import ConfigArgument, JsonOption, print_json, print_table, read_numbers, say
 from safe_shield.cli.design_grid import design_on_grid
-from safe_shield.cli.verify import SET_HELP, limit_notes, reach_text
+from safe_shield.cli.verify import limit_notes, reach_text
 from safe_shield.config.schema import REACHABILITY, Config, load_config
 from safe_shield.core.arrays import require_choice
 from safe_shield.core.files import output_folder
@@ -22,32 +22,120 @@ if TYPE_CHECKING:
 def command(
     context: typer.Context,
     config: ConfigArgument,
-    out: Annotated[Path, typer.Option(help="The folder for the config, its data and a picture.")] = Path("design"),
-    safe_set: Annotated[list[str] | None, typer.Option(help=f"Where the state is safe: {SET_HELP}")] = None,
-    region: Annotated[list[str] | None, typer.Option(help=f"The bounded set where V must fall: {SET_HELP}")] = None,
-    degree: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=N", help="A degree, such as b=6, V=4 or u_b=5. Repeat it.")
+    out: Annotated[
+        Path,
+        typer.Option(metavar="FOLDER", help="The folder for the config, its certificate or safe set, and a picture."),
+    ] = Path("design"),
+    safe_set: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FORMULA",
+            help="Where the state is safe: an inequality, or a formula that is ≥ 0 inside. Repeat it for several "
+            "sides. For sos, the default is from [design]. For grid, it is the barriers of a config of the "
+            "kind reachability; for another kind, the safe_set of [design] or of [env], or else the "
+            "barriers.",
+        ),
     ] = None,
-    rate: Annotated[float | None, typer.Option(help="The decay rate of V to aim for. The default is 1.")] = None,
-    strict: Annotated[bool | None, typer.Option("--strict/--relaxed", help="The kind of compatibility.")] = None,
-    rounds: Annotated[int | None, typer.Option(help="The most rounds of each stage. The default is 60.")] = None,
-    time_limit: Annotated[float | None, typer.Option(help="Seconds after which to keep the best pair so far.")] = None,
-    solver: Annotated[str | None, typer.Option(help="One of cvxpy's SDP solvers. The default is Clarabel.")] = None,
-    max_size: Annotated[int | None, typer.Option(help="The most rows of a Gram matrix. The default is 100.")] = None,
+    region: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FORMULA",
+            help="For sos: the bounded set in which the Lyapunov function must fall, in the same form. The "
+            "default is from [design].",
+        ),
+    ] = None,
+    degree: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=N",
+            help="For sos: a polynomial's highest degree, such as b=6 for the barrier or V=4 for the Lyapunov "
+            "function. Repeat it for several. The defaults are b=4 and V=2.",
+        ),
+    ] = None,
+    rate: Annotated[
+        float | None,
+        typer.Option(
+            metavar="RATE", help="For sos: the Lyapunov function's rate of decay to aim for. The default is 1."
+        ),
+    ] = None,
+    strict: Annotated[
+        bool | None,
+        typer.Option(
+            "--strict/--relaxed",
+            help="For sos: whether one input must meet every condition with no slack at every safe state, which "
+            "costs some of the set. The default is relaxed.",
+        ),
+    ] = None,
+    rounds: Annotated[
+        int | None, typer.Option(metavar="N", help="For sos: the most rounds of each stage. The default is 60.")
+    ] = None,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="For sos: seconds after which to keep the best certified pair so far."),
+    ] = None,
+    solver: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="For sos: an installed semidefinite solver of cvxpy. The default is Clarabel."
+        ),
+    ] = None,
+    max_size: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="For sos: the most rows of a matrix in the semidefinite program. The default is 100."
+        ),
+    ] = None,
     as_json: JsonOption = False,
-    method: Annotated[str | None, typer.Option(help="sos, or grid. The default suits the config's kind.")] = None,
-    low: Annotated[str | None, typer.Option(metavar="X1,X2,...", help="For grid: the box's lower corner.")] = None,
-    high: Annotated[str | None, typer.Option(metavar="X1,X2,...", help="Its upper corner.")] = None,
-    points: Annotated[str | None, typer.Option(metavar="N1,N2,...", help="Points along every state, or each.")] = None,
-    periodic: Annotated[list[str] | None, typer.Option(metavar="STATE", help="A state that wraps around.")] = None,
-    outside: Annotated[str | None, typer.Option(help="Beyond the box is unsafe (the default), or safe.")] = None,
-    max_memory: Annotated[float | None, typer.Option(help="Gigabytes for the grid. The default is 2.")] = None,
-    plane: Annotated[list[str] | None, typer.Option(metavar="STATE", help="A state to draw. Give two.")] = None,
+    method: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="sos or grid. The default is grid for a config of the kind reachability, and otherwise sos.",
+        ),
+    ] = None,
+    low: Annotated[
+        str | None,
+        typer.Option(
+            metavar="X1,X2,...",
+            help="For grid: the lower corner of the box, such as -1,-2 or x=-1,v=-2. Make the box a little wider "
+            "than the safe set can be.",
+        ),
+    ] = None,
+    high: Annotated[
+        str | None, typer.Option(metavar="X1,X2,...", help="For grid: the upper corner of the box.")
+    ] = None,
+    points: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N1,N2,...",
+            help="For grid: the number of points along every state, or along each. The default is 201 for two "
+            "states, 61 for three, 31 for four and 15 for five.",
+        ),
+    ] = None,
+    periodic: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="STATE", help="For grid: a state that wraps around from high to low. Repeat it for several."
+        ),
+    ] = None,
+    outside: Annotated[
+        str | None,
+        typer.Option(metavar="unsafe|safe", help="For grid: whether leaving the box is unsafe (the default), or safe."),
+    ] = None,
+    max_memory: Annotated[
+        float | None, typer.Option(metavar="GB", help="For grid: the gigabytes that it may take. The default is 2.")
+    ] = None,
+    plane: Annotated[
+        list[str] | None, typer.Option(metavar="STATE", help="For grid: a state to draw. Repeat it for the second.")
+    ] = None,
 ) -> None:
     """Design a shield from a model and its limits.
 
-    --method sos finds b and V for a polynomial system, with an exact certificate. Ctrl-C keeps the best pair so far.
-    --method grid computes the largest safe set, for any system of up to about five states.
+    --method sos finds a barrier and a Lyapunov function for a polynomial system, with an exact certificate. Its options
+    replace the keys of [design]. Ctrl-C keeps the best pair so far. It exits with 1 if it can certify none.
+
+    --method grid computes the largest safe set, for any system of up to about five states. Its options replace the keys
+    of [shield]. It exits with 1 if the set was still shrinking, or if trials from its edge kept failing.
     """
     loaded = load_config(config)
     for_sos: dict[str, Any] = {"region": region, "degree": degree, "rate": rate, "strict": strict, "rounds": rounds}

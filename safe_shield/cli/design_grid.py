@@ -1,6 +1,5 @@
 """safe-shield design --method grid"""
 
-import contextlib
 import dataclasses
 import shlex
 from pathlib import Path
@@ -23,14 +22,17 @@ def design_on_grid(
     """Compute the safe set of a config's system, and write it with a config that uses it."""
     from safe_shield.agents.evaluation.scene import chosen_plane
     from safe_shield.analysis.plots.safe_set import draw
-    from safe_shield.filters.reachability.config import solve_arguments
+    from safe_shield.filters.reachability.config import completed, solve_arguments
     from safe_shield.filters.reachability.storage import to_bytes
 
-    folder, system = output_folder(out, FILES.values()), config.build_any_system()
+    folder = output_folder(out, FILES.values())
+    config.build_any_system()  # A fault of the model is named before any flag that is missing.
     tables = _tables(config, given)
     planned = load_config(tables)
     planned._source = config.source
-    arguments = solve_arguments(planned)
+    planned = completed(planned)
+    tables |= {name: table for name, table in planned.arguments().items() if name in ("system", "env")}
+    system, arguments = planned.build_any_system(), solve_arguments(planned)
     with config.located("shield"):
         barriers = system.parse_list(arguments["barriers"], "barriers", inequality=True)
     drawn = chosen_plane(system, barriers, plane)
@@ -74,9 +76,4 @@ def _tables(config: Config, given: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"{config.source}: shield.{key} is missing. Give {what}, with {flag}.")
     if "id" in env:
         wrapper.setdefault("safe_reset", True)
-        if "dt" not in own.keys() | env.keys() | wrapper.keys():
-            from safe_shield.envs.factory import make_bare
-
-            with contextlib.closing(make_bare(config)) as bare:
-                env |= {"dt": float(dt)} if (dt := getattr(bare.unwrapped, "dt", None)) else {}
     return tables | {"shield": {"kind": REACHABILITY} | own, "wrapper": wrapper}

@@ -25,45 +25,90 @@ from safe_shield.cli.common import (
 if TYPE_CHECKING:
     from safe_shield.agents import Evaluation
 
-_POLICY_HELP = (
-    "zero, random, adversarial, a run folder, a Stable-Baselines3 zip, or module:function. The default is the run's "
-    "agent, or else random. Loading a zip unpickles it: load only what you trust."
-)
-
 
 def command(
     config: Annotated[str, typer.Argument(metavar="CONFIG", help="A bundled config, a TOML file, or a run folder.")],
-    policy: Annotated[str | None, typer.Option(help=_POLICY_HELP)] = None,
-    episodes: Annotated[int | None, typer.Option(min=1, help="The default is 20, or one for each --start.")] = None,
+    policy: Annotated[
+        str | None,
+        typer.Option(
+            metavar="POLICY",
+            help="zero, random, adversarial, a run folder, a Stable-Baselines3 zip, module:function or "
+            "file.py:function. The default is the run's agent, or else random. Loading a zip unpickles it: "
+            "load only what you trust.",
+        ),
+    ] = None,
+    episodes: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="How many episodes to play. The default is 20, or one for each --start."),
+    ] = None,
     seed: SeedOption = 0,
     shield: Annotated[bool, typer.Option("--shield/--no-shield", help="Whether to filter the actions.")] = True,
     compare: Annotated[
         bool, typer.Option("--compare", help="Play with and without the shield, from the same starts.")
     ] = False,
     start: Annotated[
-        list[str] | None, typer.Option(metavar="X1,X2,...", help="A start, such as 0,9 or x1=0,x2=9. Repeat it.")
+        list[str] | None,
+        typer.Option(
+            metavar="X1,X2,...",
+            help="A start in place of random ones, such as 0,9 or x1=0,x2=9. Repeat it for several.",
+        ),
     ] = None,
-    steps: Annotated[int | None, typer.Option(min=1, help="The length of an episode.")] = None,
-    dt: Annotated[float | None, typer.Option(help="The step. Without --steps, an episode keeps its duration.")] = None,
+    steps: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="The length of an episode. The default is the config's.")
+    ] = None,
+    dt: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS",
+            help="The length of a step, for an environment that is simulated from the config's system. Without "
+            "--steps, an episode keeps its duration.",
+        ),
+    ] = None,
     step_check: Annotated[
-        bool | None, typer.Option("--step-check/--no-step-check", help="Whether to check the held step.")
+        bool | None,
+        typer.Option(
+            "--step-check/--no-step-check",
+            help="For the kind qp: whether to prove that the whole held step is safe. The default is the "
+            "config's, or else on.",
+        ),
     ] = None,
     escape_deadlock: Annotated[
         bool | None,
-        typer.Option("--escape-deadlock/--no-escape-deadlock", help="Whether to slide off a boundary equilibrium."),
+        typer.Option(
+            "--escape-deadlock/--no-escape-deadlock",
+            help="For the kind qp: whether to slide sideways when the state comes to rest against the edge of "
+            "the safe set. The default is the config's, or else off.",
+        ),
     ] = None,
     method: MethodOption = None,
     method_option: MethodSettings = None,
-    normalization: Annotated[Path | None, typer.Option(help="The saved VecNormalize that belongs to a zip.")] = None,
-    out: Annotated[Path | None, typer.Option(help="A folder for the report, the step trace and the picture.")] = None,
-    trace: Annotated[bool, typer.Option("--trace/--no-trace", help="Whether --out gets the step trace.")] = True,
-    gif: Annotated[bool, typer.Option("--gif", help="Put an animation in --out too.")] = False,
+    normalization: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The saved VecNormalize that a zip was trained with. Loading it unpickles it."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="A folder for report.json, trace.csv and trajectories.png.")
+    ] = None,
+    trace: Annotated[
+        bool, typer.Option("--trace/--no-trace", help="Whether --out gets trace.csv, with a row for each step.")
+    ] = True,
+    gif: Annotated[
+        bool, typer.Option("--gif", help="For a shield with a model: put an animation in --out too.")
+    ] = False,
     plane: Annotated[
-        str | None, typer.Option(metavar="X,Y", help="The two states to draw, or one against time.")
+        str | None,
+        typer.Option(
+            metavar="X,Y", help="For a shield with a model: the two states to draw, or one to draw against time."
+        ),
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Play a policy and report return, violations and interventions. Exit with 1 on a violation under the shield."""
+    """Play a policy, and report its return, its violations and the shield's interventions.
+
+    It takes every kind of shield. It exits with 1 if a step under the shield was unsafe.
+    """
     from safe_shield.agents import evaluate
 
     points = [read_numbers(text, "--start") for text in start or []]

@@ -1,14 +1,22 @@
 """safe-shield fit"""
 
 import contextlib
-import shlex
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from safe_shield.cli.common import NEGATIVE_FINDING, JsonOption, SeedOption, env_or_config, print_json, program, say
+from safe_shield.cli.common import (
+    NEGATIVE_FINDING,
+    JsonOption,
+    SeedOption,
+    config_argument,
+    env_or_config,
+    print_json,
+    program,
+    say,
+)
 from safe_shield.config.schema import LOOKAHEAD, QP, Config, dump_config, load_config
 from safe_shield.core.files import output_folder, write_all
 from safe_shield.errors import InputError, ShieldWarning
@@ -18,34 +26,80 @@ from safe_shield.model.structure import steerable_states
 if TYPE_CHECKING:
     from safe_shield.envs.fitting.result import Fit
 
-_SOURCE_HELP = "An environment's id, a config, or a CSV file of recorded steps."
-_READ_HELP = 'How to read a state from the observation, such as "atan2(obs1, obs0)". Give one for each state.'
-_BARRIER_HELP = "A barrier for the config, in place of the source's or of the range that was tested. Repeat it."
 Names = list[str] | None
 
 
 def command(
     context: typer.Context,
-    source: Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE_HELP)],
-    states: Annotated[Names, typer.Option(metavar="A,B", help="The states' names, to look for formulas in.")] = None,
-    inputs: Annotated[Names, typer.Option(metavar="A,B", help="The inputs' names.")] = None,
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE",
+            help="An environment's id, a config, or a CSV file of recorded steps. A config's formulas are kept, "
+            "unless --states, --inputs or --term ask for new ones.",
+        ),
+    ],
+    states: Annotated[
+        Names,
+        typer.Option(
+            metavar="A,B",
+            help="The names of the states to find formulas for, such as theta,omega. A trace of evaluate has its own.",
+        ),
+    ] = None,
+    inputs: Annotated[Names, typer.Option(metavar="A,B", help="The names of the inputs, likewise.")] = None,
     unknown: Annotated[
-        Names, typer.Option(metavar="A,B", help="Parameters of the config's system to estimate.")
+        Names, typer.Option(metavar="A,B", help="Parameters of the config's system to estimate, such as mass,drag.")
     ] = None,
-    term: Annotated[Names, typer.Option(metavar="FORMULA", help="A term to try beside the usual. Repeat it.")] = None,
-    read: Annotated[Names, typer.Option(metavar="FORMULA", help=_READ_HELP)] = None,
-    region: Annotated[Names, typer.Option(metavar="FORMULA", help="Use only steps from where this holds.")] = None,
-    barrier: Annotated[Names, typer.Option(metavar="FORMULA", help=_BARRIER_HELP)] = None,
-    data: Annotated[Path | None, typer.Option(help="Recorded steps, in place of playing the environment.")] = None,
-    dt: Annotated[float | None, typer.Option(help="The step, if nothing else gives it.")] = None,
+    term: Annotated[
+        Names,
+        typer.Option(
+            metavar="FORMULA",
+            help="A term to try beside the usual powers, products, sines and cosines, such as 'tanh(5*v)'. "
+            "Repeat it for several.",
+        ),
+    ] = None,
+    read: Annotated[
+        Names,
+        typer.Option(
+            metavar="FORMULA",
+            help="How to read a state from the observation, such as 'atan2(obs1, obs0)'. Give one for each state.",
+        ),
+    ] = None,
+    region: Annotated[
+        Names,
+        typer.Option(metavar="FORMULA", help="Use only steps from where this holds. Repeat it for several sides."),
+    ] = None,
+    barrier: Annotated[
+        Names,
+        typer.Option(
+            metavar="FORMULA",
+            help="A barrier for the new config. Repeat it for several. The default is the source's barriers, or "
+            "else the range of states that was tested.",
+        ),
+    ] = None,
+    data: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="A CSV file of recorded steps, in place of playing the config's environment."
+        ),
+    ] = None,
+    dt: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="The length of a step. The default is the source's own.")
+    ] = None,
     steps: Annotated[
-        int | None, typer.Option(help="How many steps the environment takes. The default is 6000.")
+        int | None, typer.Option(metavar="N", help="How many steps the environment takes. The default is 6000.")
     ] = None,
-    out: Annotated[Path, typer.Option(help="The config to write.")] = Path("model.toml"),
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The config to write. It must not exist.")] = Path(
+        "model.toml"
+    ),
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Fit a model to an environment or to recorded steps, and write a config that runs."""
+    """Fit a model to an environment or to recorded steps, and write a config that runs.
+
+    An environment is driven with random actions and no shield, so use a simulator. It exits with 1 if the data leave
+    part of the model open. If no model fits, it also writes nothing.
+    """
     from safe_shield.envs.factory import ObservedState, make_bare
     from safe_shield.envs.fitting.api import fit
 
@@ -90,7 +144,7 @@ def command(
     elif path is None:
         say(f"{result}\nNo config was written. `{program(context)} learn` writes one for a look-ahead shield.")
     else:
-        name = shlex.quote(str(path if path.suffix == ".toml" else path.absolute()))
+        name = config_argument(path)
         say(f"{result}\nWrote {path}. Look at its barriers, and then: {program(context)} check {name}")
     if not result.ok:
         raise typer.Exit(NEGATIVE_FINDING)

@@ -1,13 +1,12 @@
 """safe-shield init"""
 
 import json
-import shlex
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from safe_shield.cli.common import JsonOption, print_json, say
+from safe_shield.cli.common import JsonOption, config_argument, print_json, say
 from safe_shield.config.schema import FORMAT_VERSION, LOOKAHEAD, QP, REACHABILITY, bundled_configs, load_config
 from safe_shield.core.arrays import require_choice
 from safe_shield.core.files import write_all
@@ -117,7 +116,7 @@ low = [-2.2, -3.5]
 high = [2.2, 3.5]
 points = 201  # Along each state. An angle that wraps around goes in a list `periodic`.
 
-# This table simulates the system above. For a Gymnasium environment, keep only dt, and add its id.
+# This table simulates the system above. For a Gymnasium environment, give only its id, and dt if it has none.
 [env]
 dt = 0.05
 max_episode_steps = 200
@@ -132,13 +131,25 @@ TEMPLATES = {QP: TEMPLATE, REACHABILITY: REACHABILITY_TEMPLATE, LOOKAHEAD: LOOKA
 
 
 def command(
-    path: Annotated[Path, typer.Argument(help="The file to write. It must not exist.")] = Path("shield.toml"),
+    path: Annotated[Path, typer.Argument(metavar="PATH", help="The file to write. It must not exist.")] = Path(
+        "shield.toml"
+    ),
     source: Annotated[
-        str | None, typer.Option("--from", metavar="NAME", help="Start from a copy of this bundled config.")
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="NAME",
+            help="Start from a copy of this bundled config. Its saved shield, if any, is copied beside it.",
+        ),
     ] = None,
     as_json: JsonOption = False,
     kind: Annotated[
-        str | None, typer.Option(help="qp (the default), reachability for plain limits, or lookahead with no model.")
+        str | None,
+        typer.Option(
+            metavar="KIND",
+            help="The kind of shield: qp (the default) for a model with barriers that you write, reachability "
+            "for a model with plain limits, or lookahead for no model.",
+        ),
     ] = None,
 ) -> None:
     """Write a commented config that runs, to edit into your own."""
@@ -153,9 +164,7 @@ def command(
     if as_json:
         print_json({"path": str(path)})
     else:
-        # A bare name could be read as a bundled config or as an option.
-        name = str(path) if path.suffix == ".toml" and not str(path).startswith("-") else str(path.absolute())
-        say(f"Wrote {path}. Edit it, then run: safe-shield check {shlex.quote(name)}")
+        say(f"Wrote {path}. Edit it, then run: safe-shield check {config_argument(path)}")
 
 
 def _copied(source: str, path: Path) -> dict[str, bytes]:

@@ -16,13 +16,15 @@ REPORT, FIGURES = "reproduction.json", [f"figure-{number}.png" for number in ran
 
 
 def command(
-    out: Annotated[Path | None, typer.Option(help="A folder for the report and the five figures.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="A folder for reproduction.json and the five figures.")
+    ] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Run the paper's experiments against six other filters, and say of each claim whether it held.
+    """Run the experiments of the paper behind the kind "qp", and say of each claim whether it held.
 
-    It takes no config: the experiments are those of the paper's shield, the kind "qp".
+    The paper is by Wang, Margellos and Papachristodoulou, and compares its filter with six others. It takes no config.
     """
     from safe_shield.analysis import files, reproduce
 

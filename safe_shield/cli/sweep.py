@@ -30,25 +30,46 @@ if TYPE_CHECKING:
 def command(
     context: typer.Context,
     config: ConfigArgument,
-    out: Annotated[Path, typer.Option(help="The folder for the runs and summary.csv.")] = Path("runs/sweep"),
-    seeds: Annotated[str, typer.Option(help="The seeds themselves, such as 0,1,2 or 0-4.")] = "0,1,2",
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="The folder for the runs and summary.csv.")] = Path(
+        "runs/sweep"
+    ),
+    seeds: Annotated[str, typer.Option(metavar="A,B", help="The seeds themselves, such as 0,1,2 or 0-4.")] = "0,1,2",
     vary: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY=A,B", help="Values to try, as in gamma=0.9,0.99 or shield.p=10,100. Repeat it."),
+        typer.Option(
+            metavar="KEY=A,B",
+            help="Values to try for a key of [train], as in gamma=0.9,0.99, or of another table, as in "
+            "shield.p=10,100. Repeat it to try every combination.",
+        ),
     ] = None,
     algorithm: AlgorithmOption = None,
     steps: StepsOption = None,
     shield: ShieldOption = None,
     changes: SetOption = None,
-    episodes: Annotated[int, typer.Option(min=0, help="Episodes on which each agent is evaluated.")] = 10,
-    workers: Annotated[int | None, typer.Option(min=1, help="Local processes. The default is one a core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A dask scheduler to run on.")] = None,
+    episodes: Annotated[
+        int,
+        typer.Option(
+            metavar="N",
+            min=0,
+            help="How many episodes each agent is evaluated on, with the shield and without; 0 for none.",
+        ),
+    ] = 10,
+    workers: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, help="How many runs go at once on this machine. The default is one for each core."
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="The address of a dask scheduler to run on, in place of local processes."),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Train over seeds and settings. Repeating a sweep skips its finished runs, and resumes the others.
+    """Train and evaluate an agent for each seed and each combination of settings.
 
-    Resuming unpickles checkpoints: use only a folder that you trust. Exits with 1 if a run failed, or had a violation
-    under the shield.
+    Repeating a sweep skips its finished runs, and resumes the others. Resuming unpickles checkpoints: use only a folder
+    that you trust. It exits with 1 if a run failed, or had a violation under the shield.
     """
     from safe_shield.agents.sweeps.api import SUMMARY, sweep
 

@@ -13,34 +13,82 @@ from safe_shield.errors import InputError
 
 INTERRUPTED = 130
 AlgorithmOption = Annotated[
-    str | None, typer.Option("--algorithm", "--algo", help="ppo (the default), sac, td3, dqn or maskable-ppo.")
+    str | None,
+    typer.Option(
+        "--algorithm",
+        "--algo",
+        metavar="NAME",
+        help="ppo, sac or td3; for discrete actions ppo, dqn or maskable-ppo. The default is the config's, "
+        "or else ppo.",
+    ),
 ]
-StepsOption = Annotated[int | None, typer.Option(min=1, help="Steps over all environments. The config has a default.")]
-ShieldOption = Annotated[bool | None, typer.Option("--shield/--no-shield", help="Whether to train under the shield.")]
+StepsOption = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        min=1,
+        help="How many steps to train for, over all environments. The default is the config's, or else the "
+        "algorithm's.",
+    ),
+]
+ShieldOption = Annotated[
+    bool | None,
+    typer.Option(
+        "--shield/--no-shield",
+        help="Whether to train under the shield, as is the default. Violations are counted either way.",
+    ),
+]
 SetOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Any key of [train], as in gamma=0.95. Repeat it."),
+    typer.Option("--set", metavar="KEY=VALUE", help="Set any key of [train], as in gamma=0.95. Repeat it for several."),
 ]
 
 
 def command(
     context: typer.Context,
     config: ConfigArgument,
-    out: Annotated[Path | None, typer.Option(help="A new folder for the run. The default is one under runs/.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="A new or empty folder for the run. The default is a new one under runs/."),
+    ] = None,
     algorithm: AlgorithmOption = None,
     steps: StepsOption = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="The random seed. The default is 0.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="The random seed. The default is the config's, or else 0.")
+    ] = None,
     shield: ShieldOption = None,
-    correction_penalty: Annotated[float | None, typer.Option(help="w in the penalty w·|action − nominal|².")] = None,
-    store_action: Annotated[str | None, typer.Option(help="For a replay buffer: nominal or executed.")] = None,
+    correction_penalty: Annotated[
+        float | None,
+        typer.Option(
+            metavar="WEIGHT",
+            help="Each reward is lowered by this times the squared norm of the shield's change to the action. "
+            "The default is the config's; else 2*dt under the built-in reward; else 0.",
+        ),
+    ] = None,
+    store_action: Annotated[
+        str | None,
+        typer.Option(
+            metavar="WHICH",
+            help="What the replay buffer of sac, td3 or dqn gets: the policy's nominal action (the default), or "
+            "the executed one.",
+        ),
+    ] = None,
     changes: SetOption = None,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Go on with the run in --out, or the one whose folder is CONFIG.")
+        bool,
+        typer.Option(
+            "--resume",
+            help="Go on with the run in --out, or the one whose folder is CONFIG. This unpickles its checkpoint: "
+            "resume only what you trust.",
+        ),
     ] = False,
     progress: Annotated[bool, typer.Option(help="Whether to show a progress bar, on standard error.")] = True,
     as_json: JsonOption = False,
 ) -> None:
-    """Train an agent under the shield, into a run folder. Exits with 1 after a violation under the shield."""
+    """Train an agent under the shield, into a run folder.
+
+    It takes every kind of shield, and needs the extra "train". It exits with 1 if a step under the shield was unsafe.
+    """
     from safe_shield.agents.training import api as training
     from safe_shield.agents.training import runs
 
@@ -68,6 +116,8 @@ def command(
         rows = [(key.replace("_", " "), value) for key, value in report.items()]
         rows += [(f"status {status}", count) for status, count in counts.items() if count]
         print_table("Training", ["result", "value"], rows)
+        if not run.summary["episodes"]:
+            say(f"No episode ended, since {run.settings['num_envs']} environments shared the steps. Raise --steps.")
         say(f"Evaluate it with: {program(context)} evaluate {place}")
     if run.settings["shielded"] and run.summary["violations"]:
         raise typer.Exit(NEGATIVE_FINDING)

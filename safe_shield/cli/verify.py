@@ -15,28 +15,57 @@ if TYPE_CHECKING:
     from safe_shield.model import ControlAffineSystem
     from safe_shield.sos import Verification
 
-SET_HELP = "an expression that is ≥ 0 inside. Repeat it for several sides. The default is from [design]."
-
 
 def command(
     target: Annotated[
         str, typer.Argument(metavar="CONFIG", help="A bundled config's name, a TOML file, or a certificate's .json.")
     ],
-    region: Annotated[list[str] | None, typer.Option(help=f"Where the conditions must hold: {SET_HELP}")] = None,
-    safe_set: Annotated[list[str] | None, typer.Option(help=f"The set that B must lie in: {SET_HELP}")] = None,
-    strict: Annotated[bool, typer.Option("--strict", help="Check strict compatibility too.")] = False,
+    region: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FORMULA",
+            help="Where the conditions must hold: an inequality, or a formula that is ≥ 0 inside. Repeat it for "
+            "several sides. The default is from [design], or else all states.",
+        ),
+    ] = None,
+    safe_set: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FORMULA",
+            help="A set that must hold every state that the barriers allow, in the same form. The default is "
+            "from [design], or else from [env].",
+        ),
+    ] = None,
+    strict: Annotated[
+        bool,
+        typer.Option(
+            "--strict", help="Also check that one input meets every condition with no slack, at every safe state."
+        ),
+    ] = False,
     certificate: Annotated[
         str | None, typer.Option(metavar="FILE", help="Check this certificate against CONFIG, and solve nothing.")
     ] = None,
     save: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the proofs to this new .json file.")] = None,
-    degree: Annotated[int | None, typer.Option(help="The controllers' degree. By default it rises from 1.")] = None,
-    solver: Annotated[str | None, typer.Option(help="One of cvxpy's SDP solvers. The default is Clarabel.")] = None,
-    max_size: Annotated[int | None, typer.Option(help="The most rows of a Gram matrix. The default is 100.")] = None,
+    degree: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="The degree of the controllers that the proofs use. By default it rises from 1."
+        ),
+    ] = None,
+    solver: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="An installed semidefinite solver of cvxpy. The default is Clarabel."),
+    ] = None,
+    max_size: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="The most rows of a matrix in the semidefinite program. The default is 100."),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Prove or refute that a shield's b and V are valid, or check a saved certificate in exact arithmetic.
+    """Prove or refute that a shield's barriers and Lyapunov function are valid.
 
-    It takes only a shield of the kind "qp".
+    Or check a saved certificate, in exact arithmetic. It takes only a shield of the kind "qp", and can prove only
+    polynomials. It exits with 0 only if every check is verified, and otherwise with 1.
     """
     from safe_shield.sos import CertificateError, verify_certificate
 

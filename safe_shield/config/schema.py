@@ -24,6 +24,9 @@ QP, LOOKAHEAD, REACHABILITY = "qp", "lookahead", "reachability"
 Formula = str | int | float
 Numbers = float | list[float] | dict[str, float]
 OnInfeasible = Literal["warn", "raise", "ignore"]
+_LINE_WIDTH = 100
+# tomli_w gives each item of a list a line of its own, and escapes line ends within a text.
+_FLAT_LIST = re.compile(r"^(?P<key>\w+) = \[\n(?P<items>(?:    [^\s\[\]{].*,\n)+)\]$", re.MULTILINE)
 
 
 class SystemTable(Table):
@@ -129,7 +132,8 @@ class Config(Table):
         try:
             yield
         except InputError as error:
-            raise InputError(f"{self.source}: {table}.{error}") from None
+            names_no_key = str(error).startswith(("the ", "a "))
+            raise InputError(f"{self.source}: {table}{': ' if names_no_key else '.'}{error}") from None
 
     @property
     def kind(self) -> str:
@@ -205,7 +209,10 @@ def load_config(config: ConfigLike) -> Config:
     if isinstance(config, Mapping):
         return _checked(config, "config", None)
     if not (isinstance(config, str | os.PathLike) and os.fspath(config)):
-        raise InputError(f"config: expected a bundled name, a path or a dictionary of tables, not {quoted(config)}.")
+        found = quoted(config)
+        if hasattr(config, "unwrapped"):
+            found = "an environment. Register it with gym.register, and give its id under [env] in a config"
+        raise InputError(f"config: expected a bundled name, a path or a dictionary of tables, not {found}.")
     name, bundled = os.fspath(config), bundled_configs()
     source, path = name if name.isprintable() else repr(name), Path(os.path.expanduser(name))
     if isinstance(config, str) and (name in bundled or not os.path.isfile(path)):
@@ -302,4 +309,11 @@ def dump_config(config: Config | Mapping[str, Any]) -> str:
     # A copy must not need the file. `stored` is its content, and a safe set follows from the other keys.
     if "stored" in tables.get("shield", {}) or (isinstance(config, Config) and config.kind == REACHABILITY):
         tables["shield"].pop("file", None)
-    return tomli_w.dumps({"format_version": FORMAT_VERSION} | tables)
+    return _FLAT_LIST.sub(_on_one_line, tomli_w.dumps({"format_version": FORMAT_VERSION} | tables))
+
+
+def _on_one_line(match: re.Match[str]) -> str:
+    """Return a key with its list on one line, if that fits."""
+    items = [line.strip().removesuffix(",") for line in match["items"].split("\n")[:-1]]
+    line = f"{match['key']} = [{', '.join(items)}]"
+    return line if len(line) <= _LINE_WIDTH else match[0]

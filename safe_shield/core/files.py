@@ -19,6 +19,14 @@ def write_new(path: str | os.PathLike[str], content: str | bytes) -> Path:
     return _publish(Path(path), content, _link)
 
 
+def write_saved(path: str | os.PathLike[str], content: str | bytes, overwrite: bool) -> Path:
+    """Write the file of a `save` that has the argument `overwrite`."""
+    path = Path(path).expanduser()
+    if not overwrite and os.path.lexists(path):
+        raise InputError(f"{path} already exists. Choose another path, or pass overwrite=True.")
+    return (write_atomic if overwrite else write_new)(path, content)
+
+
 def output_folder(out: str | os.PathLike[str], names: Iterable[str]) -> Path:
     """Return the folder, having checked before any long work that these files can be new in it. Nothing is made."""
     folder = Path(os.path.expanduser(out))

@@ -1,4 +1,4 @@
-"""The limits on input. Each is checked before the work that it bounds; docs/config.md lists them."""
+"""The limits on input. Each is checked before the work that it bounds."""
 
 MAX_FILE_BYTES = 4 * 2**20
 MAX_TABLE_DEPTH = 16

@@ -28,23 +28,27 @@ class _Deferring:
 
 @dataclasses.dataclass(slots=True, eq=False)
 class FilterResult(_Deferring):
-    """The filter's answer at one state. For a batch, every field is an array with one more, leading, dimension.
+    """What a shield's `filter` returns: the action to execute, and why.
+
+    The shapes are for one state, with m inputs and K barriers. For a batch of N states, every field is an array with a
+    leading dimension of N.
 
     Attributes:
-        action: What to execute.
-        nominal: What the policy asked for.
-        slack: s* for each barrier.
-        cbf_active: Whether each barrier binds.
-        barrier: The user's own b for each barrier, at the state before the step.
-        clf_active: Whether V's condition binds; False without a V.
-        lyapunov: V at the state; 0 without a V.
-        lyapunov_rose: Whether V is predicted to rise over the step, or without dt whether V̇ > 0.
-        region: The paper's critical region of the QP; "other" when a limit or a second barrier binds.
-        status: "ok", "adjusted", "stability_relaxed", "recovering" or "infeasible".
-        intervened: Whether the action differs from the nominal one.
+        action: What to execute, of shape (m,).
+        nominal: What the policy asked for, of shape (m,).
+        slack: Each barrier's slack s, of shape (K,). It is 1 unless the shield let that barrier fall at another rate
+            than `alpha` sets.
+        cbf_active: Whether each barrier's condition constrains the action, of shape (K,).
+        barrier: Each barrier's value at the state, of shape (K,).
+        clf_active: Whether the Lyapunov condition constrains the action. It is False without a Lyapunov function.
+        lyapunov: The Lyapunov function V at the state, or 0 without one.
+        lyapunov_rose: Whether V is predicted to rise over the step; or without `dt`, whether it is rising now.
+        region: Which of the conditions constrain the action, as one of `safe_shield.filters.REGIONS`.
+        status: How the action was found, as one of `safe_shield.filters.STATUSES`.
+        intervened: Whether `action` differs from `nominal`.
         correction: The norm of that difference.
-        safe: Whether the step is promised to be safe: it was checked, so dt was given, and has one of the first three
-            statuses.
+        safe: Whether the step is promised to be safe: it was checked, and its status is `"ok"`, `"adjusted"` or
+            `"stability_relaxed"`. Without `dt` a `Shield` checks nothing, so this is then False.
     """
 
     action: NDArray[np.float64]
@@ -62,7 +66,7 @@ class FilterResult(_Deferring):
     safe: Any = False
 
     def as_dict(self) -> dict[str, Any]:
-        """Return the fields by name."""
+        """Return a dictionary of the fields by name."""
         return {name: getattr(self, name) for name in FIELDS}
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:

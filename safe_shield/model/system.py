@@ -26,8 +26,9 @@ _FIXED: tuple[str, ...] = (
     "parameters",
     "state_symbols",
     "input_symbols",
+    "names",
+    "names_with_inputs",
 )
-_FIXED += ("names", "names_with_inputs")
 PerName = ArrayLike | Mapping[str, float] | None
 
 
@@ -39,22 +40,47 @@ def as_list(value: Any) -> list[Any]:
 
 
 class System:
-    """A model of the environment, ẋ = F(x, u) + d.
+    """A model of the environment, dx/dt = F(x, u) + d, with the state x, the input u and a bounded disturbance d.
+
+    A `ReachabilityShield` takes any system. A `Shield` needs the subclass `ControlAffineSystem`.
+
+    A formula is text such as `"15*sin(theta) + 3*u"`, a number, or a sympy expression. Text is read by a grammar of its
+    own, and is never run as code. A system never changes: see `replace`.
 
     Args:
         states: The names of the n states.
         inputs: The names of the m inputs.
-        dynamics: ẋ, one expression for each state.
-        parameters: Named numbers, or expressions of the states, the inputs and earlier parameters.
-        input_low: The lower input limits: one number, one for each input, or a table by name.
-        input_high: The upper input limits.
-        integrator: How the environment advances. "rk4" stands for the exact flow. "semi-implicit" updates the other
-            states first, then each state whose derivative is just another state.
-        disturbance: Bounds D with |dᵢ| ≤ Dᵢ on what the model leaves out of ẋ, in the same forms as the limits.
-        sensor_error: Bounds on |reading − truth| of each state, likewise. The promise is then about the true state.
-        angles: The states that may be read modulo 2π. A shield brings each to within π of its goal, or of 0.
+        dynamics: A formula for the rate of each state, with the inputs in it.
+        parameters: Named numbers, or formulas of the states, the inputs and earlier parameters. Barriers may use those
+            that do not depend on an input.
+        input_low: The actuator's lower limits: one number, one for each input, or a dictionary by name. The default is
+            no limit.
+        input_high: The upper limits, likewise.
+        integrator: How the environment advances in a step. `"rk4"` stands for the exact flow, and `"euler"` for a step
+            of Euler's rule. `"semi-implicit"` updates the other states first, and then each state whose rate is just
+            another state, as Pendulum-v1 does.
+        disturbance: A bound on the size of what the model leaves out of each state's rate: one number, one for each
+            state, or a dictionary by name. The default is 0.
+        sensor_error: A bound on how far each state's reading is from the truth, in the same forms. A shield's promise
+            is then about the true state.
+        angles: The states that may be read modulo 2π. A `Shield` brings each to within π of its goal, or of 0, before
+            the barriers see it.
 
-    Example:
+    Attributes:
+        states (tuple[str, ...]): The names of the states.
+        inputs (tuple[str, ...]): The names of the inputs.
+        input_low (NDArray): The lower input limits, of shape (m,), with `-inf` where there is none.
+        input_high (NDArray): The upper input limits, likewise.
+        integrator (str): The integrator's name.
+        disturbance (NDArray): The disturbance's bounds, of shape (n,).
+        sensor_error (NDArray): The readings' bounds, of shape (n,).
+        angles (tuple[str, ...]): The names of the states that are angles.
+
+    Raises:
+        InputError: If a name, a formula or a number is bad. The message names the place and the fix.
+
+    Examples:
+        >>> from safe_shield import System
         >>> System(["x", "heading"], ["steer"], ["cos(heading)", "tan(steer)"]).rate([0, 0], [0]).tolist()
         [1.0, 0.0]
     """
@@ -100,7 +126,29 @@ class System:
         sensor_error: PerName = None,
         angles: Sequence[str] = (),
     ) -> "System":
-        """Build a `System` from `rate(x, u)`, which returns ẋ for one state and one input."""
+        """Build a `System` whose dynamics are a Python function.
+
+        Prefer formulas where you can. A function is hundreds of times slower to solve on, and the check of a held step
+        can only sample it, where it would bound a formula.
+
+        Args:
+            states: The names of the n states.
+            inputs: The names of the m inputs.
+            rate: A function `rate(x, u)` of arrays of shape (n,) and (m,), which returns dx/dt, of shape (n,).
+            parameters: Named values for the barriers' formulas, as for `System`.
+            input_low: The actuator's lower limits, as for `System`.
+            input_high: Its upper limits.
+            integrator: `"rk4"`, `"euler"` or `"semi-implicit"`.
+            disturbance: Bounds on what `rate` leaves out.
+            sensor_error: Bounds on the error of each state's reading.
+            angles: The states that may be read modulo 2π.
+
+        Returns:
+            A plain `System`, even if this is called on a subclass.
+
+        Raises:
+            InputError: If `rate` cannot be called, or a name or a number is bad.
+        """
         if not callable(rate):
             raise InputError("rate must be a function of the state and the input. For formulas, use System(...).")
         system = object.__new__(System)
@@ -154,7 +202,17 @@ class System:
         self.angles = some_states(angles, self.states, "angles")
 
     def replace(self, **changes: Any) -> Self:
-        """Return the same dynamics with other input limits, `integrator`, `disturbance`, `sensor_error` or `angles`."""
+        """Return a system with the same dynamics, and other limits or declarations.
+
+        Args:
+            **changes: Any of `input_low`, `input_high`, `integrator`, `disturbance`, `sensor_error` and `angles`.
+
+        Returns:
+            A new system. Give it to a `Shield` with `shield.replace(system=...)`.
+
+        Raises:
+            InputError: For any other name, or a bad value.
+        """
         for name in changes.keys() - set(_REPLACEABLE):
             raise InputError(f"replace: {name} is not one of {', '.join(_REPLACEABLE)}. Build a new system instead.")
         other = object.__new__(type(self))
@@ -189,11 +247,22 @@ class System:
 
     @property
     def is_symbolic(self) -> bool:
-        """Whether the dynamics are formulas."""
+        """Whether the dynamics are formulas, and not Python functions."""
         return isinstance(self.dynamics, Rates)
 
     def rate(self, x: ArrayLike, u: ArrayLike) -> NDArray[np.float64]:
-        """Return ẋ without the disturbance: shape (n,), or (N, n) if the states or the inputs are a batch."""
+        """Return dx/dt, without the disturbance.
+
+        Args:
+            x: The state, of shape (n,), or (N, n) for a batch.
+            u: The input, of shape (m,) or (N, m). It is not clipped to the limits.
+
+        Returns:
+            An array of shape (n,), or (N, n) if either argument is a batch.
+
+        Raises:
+            InputError: If a shape is wrong.
+        """
         states, inputs = as_points(x, len(self.states), "state"), as_points(u, len(self.inputs), "input")
         if states.ndim == inputs.ndim == 2 and len(states) != len(inputs):
             raise InputError(f"got {len(states)} states and {len(inputs)} inputs. Give one input, or one a state.")
@@ -202,15 +271,59 @@ class System:
         return self.dynamics.rate(np.concatenate(parts, axis=-1))
 
     def parse(self, expression: Expression, where: str = "expression", *, inequality: bool = False) -> sympy.Expr:
-        """Read an expression of the states and parameters. `where` names it in errors."""
+        """Read a formula of the states and the parameters.
+
+        Args:
+            expression: Text, a number or a sympy expression.
+            where: What an error calls the formula, such as `"lyapunov"`.
+            inequality: Whether it may be an inequality. Then `a >= b` gives a − b, which is ≥ 0 where that holds.
+
+        Returns:
+            A sympy expression of the states, with the parameters written out.
+
+        Raises:
+            InputError: If the formula is malformed or too large, or has an unknown name or an input.
+
+        Examples:
+            >>> from safe_shield import System
+            >>> System(["p", "v"], ["u"], ["v", "u"]).parse("p^2 <= 1", inequality=True)
+            1 - p**2
+        """
         return Parser(self.names, self._explain).parse(expression, where, inequality=inequality)
 
     def parse_list(self, expressions: Any, where: str, *, inequality: bool = False) -> list[sympy.Expr]:
-        """Read one expression or a list of them, within the limits on their number and their total size."""
+        """Read one formula or a list of them, as `parse` does.
+
+        Args:
+            expressions: The formulas.
+            where: What an error calls the list, such as `"barriers"`.
+            inequality: Whether they may be inequalities.
+
+        Returns:
+            A list of sympy expressions.
+
+        Raises:
+            InputError: As for `parse`, and if there are too many or they are too large together.
+        """
         return Parser(self.names, self._explain).parse_list(as_list(expressions), where, inequality=inequality)
 
     def evaluator(self, expressions: Sequence[Expression]) -> Evaluator:
-        """Compile k expressions into a function from states of shape (n,) or (N, n) to values (k,) or (N, k)."""
+        """Compile formulas of the states into a fast function.
+
+        Args:
+            expressions: The k formulas.
+
+        Returns:
+            A function from a state of shape (n,) to the values, of shape (k,); or from (N, n) to (N, k).
+
+        Raises:
+            InputError: If a formula is bad.
+
+        Examples:
+            >>> from safe_shield import System
+            >>> System(["p", "v"], ["u"], ["v", "u"]).evaluator(["p + v", "p*v"])([2, 3]).tolist()
+            [5.0, 6.0]
+        """
         parsed = [value if isinstance(value, sympy.Expr) else self.parse(value) for value in as_list(expressions)]
         own = set(self.state_symbols)
         return Evaluator(self.state_symbols, [e if e.free_symbols <= own else self.parse(e) for e in parsed])
@@ -220,9 +333,29 @@ class System:
 
 
 class ControlAffineSystem(System):
-    """A `System` whose dynamics are affine in the inputs, ẋ = f(x) + g(x)u + d, as `Shield` needs. f and g are derived.
+    """A `System` whose dynamics are affine in the inputs, dx/dt = f(x) + g(x)·u + d. A `Shield` needs one.
 
-    Example:
+    Write the dynamics with the inputs in them. The *drift* f and the *input matrix* g are derived. `System` explains
+    the arguments more fully, and has the attributes.
+
+    Args:
+        states: The names of the n states.
+        inputs: The names of the m inputs.
+        dynamics: A formula for the rate of each state. Once multiplied out, each must be affine in the inputs, as
+            `u*cos(x)` is, and `u^2` and `sin(u)` are not.
+        parameters: Named numbers, or formulas of the states, the inputs and earlier parameters.
+        input_low: The actuator's lower limits: one number, one for each input, or a dictionary by name.
+        input_high: Its upper limits.
+        integrator: How the environment advances: `"rk4"` for the exact flow, `"euler"` or `"semi-implicit"`.
+        disturbance: Bounds on what the model leaves out of each state's rate.
+        sensor_error: Bounds on the error of each state's reading.
+        angles: The states that may be read modulo 2π.
+
+    Raises:
+        InputError: If a name, a formula or a number is bad, or a term is not affine in the inputs.
+
+    Examples:
+        >>> from safe_shield import ControlAffineSystem
         >>> system = ControlAffineSystem(["p", "v"], ["u"], ["v", "-p + 2*u"])
         >>> system.f([1, 3]).tolist(), system.g([1, 3]).tolist()
         ([3.0, -1.0], [[0.0], [2.0]])
@@ -246,7 +379,30 @@ class ControlAffineSystem(System):
         sensor_error: PerName = None,
         angles: Sequence[str] = (),
     ) -> Self:
-        """Build a system from functions of one state: `f` returns shape (n,) and `g` shape (n, m)."""
+        """Build a system whose f and g are Python functions.
+
+        Prefer formulas where you can. The check of a held step can only sample a function, and may miss a feature that
+        is shorter than a quarter of a step.
+
+        Args:
+            states: The names of the n states.
+            inputs: The names of the m inputs.
+            f: A function from one state, of shape (n,), to the drift, of shape (n,).
+            g: A function from one state to the input matrix, of shape (n, m).
+            parameters: Named values for the barriers' formulas, as for `System`.
+            input_low: The actuator's lower limits, as for `System`.
+            input_high: Its upper limits.
+            integrator: `"rk4"`, `"euler"` or `"semi-implicit"`.
+            disturbance: Bounds on what `f` and `g` leave out.
+            sensor_error: Bounds on the error of each state's reading.
+            angles: The states that may be read modulo 2π.
+
+        Returns:
+            The system.
+
+        Raises:
+            InputError: If `f` or `g` cannot be called, or a name or a number is bad.
+        """
         if not (callable(f) and callable(g)):
             raise InputError("f and g must be functions of the state. For formulas, use ControlAffineSystem(...).")
         system = cls.__new__(cls)
@@ -256,20 +412,34 @@ class ControlAffineSystem(System):
 
     @property
     def drift(self) -> tuple[sympy.Expr, ...]:
-        """f as n sympy expressions."""
+        """The drift f, as n sympy expressions."""
         return self.dynamics.drift
 
     @property
     def gain(self) -> tuple[tuple[sympy.Expr, ...], ...]:
-        """g as n rows of m sympy expressions."""
+        """The input matrix g, as n rows of m sympy expressions."""
         return self.dynamics.gain
 
     def f(self, x: ArrayLike) -> NDArray[np.float64]:
-        """Return the drift: shape (n,), or (N, n) for a batch."""
+        """Return the drift, which is dx/dt under a zero input.
+
+        Args:
+            x: The state, of shape (n,), or (N, n) for a batch.
+
+        Returns:
+            An array of shape (n,), or (N, n).
+        """
         return self.dynamics.fields(x)[0]
 
     def g(self, x: ArrayLike) -> NDArray[np.float64]:
-        """Return the input matrix: shape (n, m), or (N, n, m) for a batch."""
+        """Return the input matrix, which says how much each input adds to each state's rate.
+
+        Args:
+            x: The state, of shape (n,), or (N, n) for a batch.
+
+        Returns:
+            An array of shape (n, m), or (N, n, m).
+        """
         return self.dynamics.fields(x)[1]
 
 

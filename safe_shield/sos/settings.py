@@ -17,18 +17,25 @@ def choose_solver(name: str, max_size: int) -> Solver:
 
 @dataclass(frozen=True)
 class Degrees:
-    """The degrees of a design's polynomials, under the paper's names. None lets the design choose.
+    """The highest degrees of the polynomials in a `design`. None lets the design choose.
+
+    Raise `b` for a safe set that follows its limits more closely. The others seldom need changing. A *multiplier* is an
+    auxiliary polynomial of a proof, by which a condition need hold only on some set. The names are those of Wang,
+    Margellos and Papachristodoulou.
 
     Attributes:
-        b: The barrier's, an even number.
-        V: The Lyapunov function's, an even number.
-        u_b: The controller's on the edge of B, or on all of B in a strict design.
-        u_V: The controller's that makes V fall.
-        sigma1: The multiplier's of the safe set, in B ⊆ S.
-        sigma2: The multiplier's of the region, in the fall of V.
-        sigma3: The multiplier's of the region, in the positivity of V.
-        lambda1: The multiplier's of b, in ḃ ≥ 0.
-        lambda2: The multiplier's of b, in V̇ ≤ 0.
+        b: Of the barrier, an even number.
+        V: Of the Lyapunov function, an even number.
+        u_b: Of the controller that keeps b from falling on the edge, or everywhere inside in a strict design.
+        u_V: Of the controller that makes V fall.
+        sigma1: Of the safe set's multiplier, in the proof that b ≥ 0 is safe. It is even, as the next two are.
+        sigma2: Of the region's multiplier, in the proof that V falls.
+        sigma3: Of the region's multiplier, in the proof that V is positive.
+        lambda1: Of b's multiplier, in the proof that b does not fall on the edge.
+        lambda2: Of b's multiplier, in the proof that V does not rise on the edge.
+
+    Raises:
+        InputError: If a degree is odd where it must be even, or is above 64.
     """
 
     b: int = 4

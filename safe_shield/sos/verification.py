@@ -38,7 +38,15 @@ _MEANINGS = {
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """One check's verdict, with what was proved, what failed or why nothing is known."""
+    """The outcome of one check of `verify`.
+
+    Attributes:
+        verdict: `"verified"` if a proof passed the exact check. `"numerical"` if the solver met the conditions and the
+            search found nothing, but there is no proof. `"refuted"` if a numerical search found a state at which the
+            check fails. `"unknown"` if there is neither a proof nor such a state.
+        detail: What was proved, what failed, or why nothing is known.
+        counterexample: The state that refutes the check, of shape (n,); or None.
+    """
 
     verdict: Verdict
     detail: str
@@ -47,19 +55,24 @@ class Check:
 
 @dataclass(frozen=True, eq=False)
 class Verification:
-    """The checks by name, and the exact proofs of those that are verified."""
+    """The result of `verify` or `verify_certificate`.
+
+    Attributes:
+        checks: The checks that were made, by name: see `verify`.
+        certificate: The exact proofs of those that are verified, or None if nothing was proved.
+    """
 
     checks: dict[str, Check]
     certificate: Certificate | None
 
     @property
     def verdict(self) -> Verdict:
-        """The worst of the checks' verdicts."""
+        """The worst of the checks' verdicts, in the order `"refuted"`, `"unknown"`, `"numerical"`, `"verified"`."""
         return min((check.verdict for check in self.checks.values()), key=_WORST_FIRST.index, default="unknown")
 
     @property
     def counterexample(self) -> Floats | None:
-        """The state that refutes the first refuted check."""
+        """The state that refutes the first refuted check, or None."""
         return next((check.counterexample for check in self.checks.values() if check.verdict == "refuted"), None)
 
     @property
@@ -82,10 +95,19 @@ def _verified(name: str, problem: Problem) -> Check:
 
 
 def verify_certificate(certificate: Certificate | str | os.PathLike[str]) -> Verification:
-    """Check a saved certificate in exact arithmetic, with no SDP solver, and return the verdicts for its own problem.
+    """Check a saved certificate in exact arithmetic, with no solver.
+
+    It is judged on the problem that it states, so read its `statement` before you trust it. To test that it is about a
+    shield of yours, call `verify(shield, region, certificate=...)`.
+
+    Args:
+        certificate: A certificate, or the path of its JSON file.
+
+    Returns:
+        The verdicts. A check of which it has no proof is `"unknown"`.
 
     Raises:
-        InputError: If the file is malformed or past a limit on size.
+        InputError: If the file cannot be read, is malformed, or is past a limit on size.
         CertificateError: If a proof fails.
     """
     certificate = _loaded(certificate)
@@ -171,25 +193,46 @@ def verify(
     solver: str = DEFAULT_SOLVER,
     max_size: int = MAX_SIZE,
 ) -> Verification:
-    """Prove or refute that a shield's b and V are what its guarantees need.
+    """Prove or refute that a shield's barriers b and Lyapunov function V are what its guarantees need.
+
+    With B as the set at which every barrier is ≥ 0, it makes these checks:
+
+    - `cbf`: on the edge of B within the region, an allowed input keeps b from falling.
+    - `safe_set`, if one is given: B lies in it.
+    - `goal`, if V's goal is one state: it lies inside B and the region.
+    - `clf`, if there is a V: V and its rate γ are positive off the goal, and on the region an allowed input makes V
+      fall at that rate.
+    - `compatible`, if there is a V: on the edge of B within the region, one allowed input keeps both b from falling and
+      V from rising.
+    - `strict`, if it is asked for: on all of B within the region, one allowed input meets every condition with no
+      slack.
+
+    Only polynomials can be proved. Other formulas still get the search for a counterexample.
 
     Args:
-        shield: The shield. Its system's input limits and disturbance count.
-        region: Where the conditions must hold: an expression that is ≥ 0 inside, or a list of them. By default, the
-            whole state space.
+        shield: The shield. Its system's input limits and disturbance count, and an environment's action space does not.
+        region: Where the conditions must hold: an inequality, a formula that is ≥ 0 inside, or a list of them. The
+            default is the whole state space.
         safe_set: A set that B must lie in, in the same form.
-        strict: Whether to check strict compatibility too.
+        strict: Whether to make the check `strict` too.
         certificate: A certificate or its file. The verdicts then come from its proofs, and no solver runs. It must be
             about this shield and this region, and about the safe set if one is given.
-        degree: The controllers' degree. By default it rises from 1 while the programs stay small.
-        solver: The name of one of cvxpy's SDP solvers.
-        max_size: The most rows of a Gram matrix. A larger problem is refused at once.
+        degree: The degree of the polynomial controllers that the proofs use. By default it rises from 1 while the
+            programs stay small.
+        solver: The name of an installed semidefinite solver of cvxpy.
+        max_size: The most rows of a matrix in the semidefinite program, up to 500.
+
+    Returns:
+        Each check's verdict, and the proofs.
 
     Raises:
         CertificateError: If `certificate` has a proof that fails, or is about another problem.
+        TooLargeError: If the problem is past `max_size` or another limit. That is found before any solving.
+        InputError: If an argument is bad, or no state of the region is safe.
 
-    Example:
+    Examples:
         >>> from safe_shield import Shield
+        >>> from safe_shield.sos import verify
         >>> verify(Shield.from_config("linear")).verdict
         'verified'
     """

@@ -22,9 +22,45 @@ _ROWS = np.arange(1)
 
 
 class SafetyMonitor(Forwarding, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Pass every action through, and set `info["cost"]` to 1.0 at an unsafe state unless the environment sets it.
+    """Count an environment's unsafe steps by a shield's barriers, without changing any action.
 
-    The arguments are those of `ShieldWrapper`. The last five only matter for which starts are safe under a delay.
+    Use it in place of `ShieldWrapper` for the unshielded side of a comparison. Most environments know nothing of your
+    limits, so a run without the shield would not say when it broke them. The monitor judges the state at the end of
+    each step as `ShieldWrapper` does, and with `safe_reset` it draws the same starts. **It keeps nothing safe.**
+
+    It reports in `info["cost"]`, which is what `ShieldCallback` needs in order to count violations. There is no
+    `info["shield"]`, since nothing is filtered. `safe_shield.envs.make(config, shielded=False)` puts a monitor on a
+    config's environment. For a vector environment, put one on each sub-environment.
+
+    Give it the arguments that you would give `ShieldWrapper`. The last five matter only under a `delay`, where a start
+    is safe only if the steps before the first action arrives are safe too. None can be assigned later.
+
+    Args:
+        env: One Gymnasium environment.
+        shield: The shield, of any kind, whose barriers say what is unsafe. The default is `env.unwrapped.shield`.
+        state_fn: A function `state_fn(unwrapped_env, observation)` that returns the model's state. The default finds it
+            as `ShieldWrapper` does.
+        safe_reset: Whether to reset again until the start is one that the shield could keep safe.
+        dt: How long the environment holds an action. The default is `env.unwrapped.dt`.
+        actions: For discrete actions, the model's input that each one applies.
+        delay: How many steps pass before the environment applies an action.
+        substeps: How many steps the environment's integrator takes for one action.
+        initial_action: What the environment applies until the first action arrives. The default is a zero input.
+
+    Raises:
+        InputError: If there is no shield, or an option is bad.
+
+    Examples:
+        Full torque throws the pendulum out of its safe set. The monitor lets that happen, and reports it.
+
+        >>> import gymnasium as gym
+        >>> from safe_shield import Shield
+        >>> from safe_shield.wrappers import SafetyMonitor
+        >>> env = SafetyMonitor(gym.make("Pendulum-v1"), Shield.from_config("pendulum"), safe_reset=True)
+        >>> _ = env.reset(seed=0)
+        >>> costs = [env.step([2.0])[4]["cost"] for _ in range(15)]
+        >>> costs[-1]
+        1.0
     """
 
     def __init__(
@@ -47,7 +83,8 @@ class SafetyMonitor(Forwarding, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
         self._site = site = LiveSite(env)
         self._shield = shield = checked_filter(site.watch.shield if shield is None else shield)
         self._safe_reset = require_bool(safe_reset, "safe_reset")
-        self._safe_start, self._unsafe_steps = False, 0
+        self._safe_start = False
+        self._unsafe_steps = 0
         plant = Plant(
             count=1,
             action_space=env.action_space,
@@ -66,7 +103,7 @@ class SafetyMonitor(Forwarding, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
 
     @property
     def spec(self) -> Any:  # type: ignore[override]
-        """The inner spec, with this wrapper."""
+        """The environment's `EnvSpec`, from which `gym.make` rebuilds this monitor."""
         return explained(super().spec)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -75,7 +112,18 @@ class SafetyMonitor(Forwarding, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
         super().__setattr__(name, value)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """Start an episode, from a safe state if `safe_reset` is on."""
+        """Start an episode, from a safe state if `safe_reset` is on.
+
+        Args:
+            seed: The seed for the environment's first draw. Further draws go on from it.
+            options: Passed on to the environment.
+
+        Returns:
+            The environment's observation and info.
+
+        Raises:
+            InputError: If the state cannot be found, or if `safe_reset` drew no safe start.
+        """
         self._unsafe_steps = 0
         return self._site.draw_start(seed, options, self._safe_reset, self._rejects)
 
@@ -84,15 +132,26 @@ class SafetyMonitor(Forwarding, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
         return not self._safe_start
 
     def read_state(self) -> Any:
-        """Return the state now."""
+        """Return the state now, as an array of shape (n,)."""
         return np.array(self._site.reader.now(), dtype=np.float64)
 
     def read_barriers(self) -> NDArray[np.float64]:
-        """Return the barriers' values now."""
+        """Return an array with the value of each barrier now. All are ≥ 0 at a safe state."""
         return np.ravel(self._judge.barriers(self.read_state()[None], _ROWS)).astype(np.float64)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        """Step the environment, and judge where it ends."""
+        """Step the environment, and judge the state in which it ends.
+
+        `info["cost"]` is the environment's own if it reports one, and otherwise 1.0 on a violation and 0.0 elsewhere. A
+        fall costs a `LookaheadShield`'s `termination_cost`. From an episode's first violation or cost on,
+        `info["unsafe_steps"]` counts such steps.
+
+        Args:
+            action: What to execute. It reaches the environment unchanged.
+
+        Returns:
+            Gymnasium's observation, reward, terminated, truncated and info.
+        """
         site = self._site
         site.last = observation, reward, terminated, truncated, info = checked_step(self.env.step, action)
         outcome = judge_step(self._judge, site.reader.after(observation)[None], _ROWS)[0]

@@ -153,12 +153,12 @@ class Shielded(Forwarding):
 
     @property
     def shield(self) -> Any:
-        """The shield."""
+        """The shield that filters the actions."""
         return self._shield
 
     @property
     def dt(self) -> Any:
-        """How long the environment holds an action, if that is known."""
+        """How long the environment holds an action, or None if neither you nor the environment has said."""
         return self._ledger.plant.dt
 
     @property

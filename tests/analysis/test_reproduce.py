@@ -34,6 +34,9 @@ def test_the_command_judges_each_claim_and_draws_five_figures(tmp_path, monkeypa
     assert found["the printed formula solves the QP"]["verdict"] == "not held"
     assert f"length {4 * np.pi:.4g}" in found["the theorem lists all of them"]["measured"]
     assert found["ames comes to rest away from the origin"]["value"] == pytest.approx(200**-0.5, rel=1e-4)
+    assert {claim["claim"] for claim in saved["claims"]} <= found.keys()
+    verdicts = [found[f"jankovic has interior equilibria, at κ = 1 and m = {m}"]["verdict"] for m in (100, 10, 1)]
+    assert verdicts == ["not held", "held", "held"]
     assert found["V = xᵀx is no CLF"]["value"] == pytest.approx(40)
     assert "4 of 4 stop at (0, 6)" in found["from the top start all four stop on the edge"]["measured"]
     for name in ("relaxed", "tan", "mestres"):
@@ -60,6 +63,32 @@ def test_a_verdict_follows_the_measurement(runs, monkeypatch):
     monkeypatch.setitem(runs.linear, "tan", runs.variant("tan"))  # Without its stabiliser it is Ames's filter.
     verdicts = {claim.claim: claim.verdict for claim in _trajectories(runs)}
     assert verdicts["tan reaches the origin from all starts but the top"] == "not held"
+
+
+@pytest.mark.parametrize("weight", [100, 10, 1])
+def test_at_kappa_1_jankovic_scales_the_linear_benchmark_without_stopping_it(runs, weight):
+    # Where the barrier's row is slack, u = −1.5x·m/(m + 1), and ẋ = x + u is 0 away from the origin only for m = 2.
+    case = runs.variant("jankovic", m=weight, kappa=1)
+    assert case.of_kind("interior") == []
+    assert case.of_kind("goal")[0].eigenvalues.real == pytest.approx([1 - 1.5 * weight / (weight + 1)] * 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("weight", [10, 1])
+def test_jankovic_rests_inside_the_polynomial_safe_set_at_kappa_1_and_not_at_the_default(runs, weight):
+    assert runs.polynomial_variant("jankovic", m=weight).of_kind("interior") == []
+    case = runs.polynomial_variant("jankovic", m=weight, kappa=1)
+    form = np.array([[0.478684, 0.506588], [0.506588, 1]])  # The bundled V is xᵀ·form·x.
+    assert case.of_kind("interior")
+    for item in case.of_kind("interior"):
+        x1, x2 = item.state
+        value, slope = item.state @ form @ item.state, 2 * form @ item.state
+        # The paper's system, under the QP's answer with only V's row active, and with γ = V.
+        drift = np.array([x2, x1 + x1**3 / 3 + x2])
+        gains = np.array([0.2 * x1**2 + 0.2 * x2 + 1, -0.2 * x2**2 + 0.2 * x1 + 4])
+        row = slope * gains
+        action = -weight / (weight + 1) * (slope @ drift + value) * row / (row @ row)
+        assert drift + gains * action == pytest.approx([0, 0], abs=1e-6)
+        assert x1**2 + (x2 - 1) ** 2 > 0.25 and x1**2 + x2**2 < 100
 
 
 def test_a_folder_with_a_figure_in_it_is_refused(cli, tmp_path):

@@ -117,6 +117,19 @@ def test_too_little_braking_is_found_where_the_mechanics_put_it_and_the_advice_m
     assert run(Lift(), lift_shield(chain_gains=2.9)).ok
 
 
+@pytest.mark.parametrize(("given", "offered"), [(5, 2.5), (40, 2.0), ([5, [10], 1], [1.0, [2.0], 0.2])])
+def test_the_gains_that_are_offered_are_within_what_the_motor_can_brake(given, offered):
+    # At 2 m/s and 6 m/s², a gain may be 3 at most.
+    (finding,) = (each for each in run(Lift(), lift_shield(chain_gains=given)).findings if each.kind == "limits")
+    assert f"with chain_gains = {offered}," in finding.fix
+    assert run(Lift(), lift_shield(chain_gains=offered)).ok
+
+
+def test_a_registered_id_may_stand_for_the_environment():
+    shield = Shield.from_config("pendulum")
+    assert check("Pendulum-v1", shield, safe_reset=True, steps=100, samples=100).steps == 100
+
+
 def test_a_region_keeps_the_samples_to_states_that_can_occur():
     shield = lift_shield(chain_gains=5)
     assert sum(run(Lift(), shield, region="v^2 <= 1").edge_infeasible) == 0

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,7 @@ import gymnasium as gym
 import pytest
 
 import safe_shield
-from safe_shield.cli import main
+from safe_shield.cli import COMMANDS, main
 from safe_shield.cli.common import print_table
 
 TALKATIVE = """
@@ -124,3 +125,11 @@ def test_a_closed_pipe_is_no_negative_finding():
 
 def test_an_environments_id_in_place_of_a_config_is_told_where_it_belongs(run):
     assert 'id = "Pendulum-v1" under [env]' in run("evaluate Pendulum-v1")[2]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_names_each_option_s_value_and_not_its_python_type(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    options = capsys.readouterr().out.partition("Options:")[2]
+    assert options and not re.findall(r"--[\w-]+ (?:<|TEXT|INTEGER|FLOAT)", options)

@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 from typing import Literal
 
+import gymnasium as gym
 import numpy as np
 import pydantic
 import pytest
@@ -255,3 +256,15 @@ def test_the_reference_lists_every_key_and_no_other(table):
     listed = {key for row in rows for key in re.findall(r"`(\w+)`", row.split("|")[1])}
     models = [getattr(schema, f"{table.title()}Table"), *[LookaheadTable, ReachabilityTable] * (table == "shield")]
     assert listed == {key for model in models for key in model.model_fields}
+
+
+def test_a_written_config_has_short_lists_on_one_line_and_reads_back():
+    tables = {"shield": {"kind": "own", "short": ["a,", "]\n"], "long": ["x" * 60] * 2, "rows": [[1, 2], [3]]}}
+    text = dump_config(tables)
+    assert 'short = ["a,", "]\\n"]\n' in text and "long = [\n" in text
+    assert tomllib.loads(text)["shield"] == tables["shield"]
+
+
+def test_an_environment_in_place_of_a_config_is_told_how_to_get_into_one():
+    with pytest.raises(InputError, match=r"not an environment. Register it .* under \[env\]"):
+        load_config(gym.make("Pendulum-v1"))

@@ -95,6 +95,9 @@ def test_any_number_of_threads_gives_the_same_set():
 
 
 def test_a_box_that_cuts_the_set_off_is_named_and_kept_to_unless_beyond_it_is_safe():
+    with pytest.warns(ShieldWarning, match=r'add \["v >= -1"\] to the barriers'):
+        solved(low=[-1.2, -1])
+    assert solved(barriers=["abs(p) <= 1", "v >= -1"], low=[-1.2, -1]).findings.cut_off == ()
     with pytest.warns(ShieldWarning, match="cut off by the grid's box in v"):
         shield = solved(low=[-1.2, -1], high=[1.2, 1])
     assert shield.findings.cut_off == ("v",) and shield.margin([-0.9, 1.1]) < 0 <= shield.margin([-0.9, 0.9])

@@ -14,7 +14,7 @@ from training.small import TINY, outcome, stop_at
 from safe_shield import InputError, ReachabilityShield, ShieldWarning, System
 from safe_shield.agents import evaluate, train
 from safe_shield.cli import main
-from safe_shield.config.schema import load_config
+from safe_shield.config.schema import dump_config, load_config
 from safe_shield.envs import check
 from safe_shield.filters import load_filter
 
@@ -156,3 +156,43 @@ def test_check_names_a_wrong_model_unsafe_starts_and_a_set_that_is_too_large():
         hasty = solved(max_sweeps=10)
     report = check(Cart(), hasty, safe_reset=True, steps=400, samples=100)
     assert {"setup", "limits"} <= {finding.kind for finding in report.findings}
+
+
+def upright(**system):
+    """Pendulum-v1 holds an action for 0.05 s, and takes torques from -2 to 2."""
+    dynamics = ["omega", "15*sin(theta) + 3*u"]
+    model = {"states": ["theta", "omega"], "inputs": ["u"], "dynamics": dynamics, "integrator": "semi-implicit"}
+    box = {"low": [-0.4, -3.5], "high": [0.4, 3.5], "points": 41}
+    return {
+        "system": model | system,
+        "shield": {"kind": "reachability", "barriers": ["abs(theta) <= 0.35"]} | box,
+        "env": {"id": "Pendulum-v1"},
+        "wrapper": {"safe_reset": True},
+    }
+
+
+def test_a_config_takes_the_step_and_the_input_limits_that_it_lacks_from_its_environment():
+    for given, limits in (({}, [-2, 2]), ({"input_high": 1.5}, [-2, 1.5])):
+        shield = load_filter(upright(**given))
+        assert shield.dt == 0.05 and [*shield.system.input_low, *shield.system.input_high] == limits
+    assert evaluate(upright(), "adversarial", episodes=2, steps=50).violations == 0
+
+
+def test_design_writes_down_what_it_took_from_the_environment(tmp_path):
+    (tmp_path / "upright.toml").write_text(dump_config(upright()))
+    assert run("design", tmp_path / "upright.toml", "--out", tmp_path / "out") == 0
+    written = load_config(tmp_path / "out/shield.toml")
+    assert (written.env.dt, written.system.input_low, written.system.input_high) == (0.05, [-2], [2])
+
+
+@pytest.mark.parametrize(
+    ("env", "message"),
+    [
+        ({"id": "MountainCarContinuous-v0"}, "env.dt: missing"),
+        ({"id": "MountainCar-v0", "dt": 0.05}, "config: shield: the safe set depends on the input limits"),
+        ({"id": "json:Pendulum-v1"}, "a config never runs code"),
+    ],
+)
+def test_what_the_environment_cannot_supply_is_asked_for(env, message):
+    with pytest.raises(InputError, match=message):
+        load_filter(upright() | {"env": env})

@@ -8,7 +8,10 @@ import typer
 
 from safe_shield.cli import build_app
 
-PACKAGES = ("safe_shield", *(f"safe_shield.{name}" for name in ("filters", "envs", "agents", "analysis", "sos")))
+PACKAGES = (
+    "safe_shield",
+    *(f"safe_shield.{name}" for name in ("filters", "envs", "agents", "analysis", "sos", "wrappers")),
+)
 
 
 def public_objects():

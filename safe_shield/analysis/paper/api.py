@@ -15,12 +15,14 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reproduction:
-    """What the paper's experiments gave.
+    """What the experiments of the paper behind `Shield` gave, as `reproduce` returns it.
 
     Attributes:
-        claims: The statements of its text and figures, each with `claim`, `verdict`, `value` and `measured`.
-        table: Its comparison table: for each filter, such a statement for each column.
-        effort: For each other filter, the distribution of ln(|u_other|²/|u*|²) over 100 and over 10,000 safe states.
+        claims: The statements of its text and figures. Each has its `place`, the `claim`, a `verdict` (`"held"`,
+            `"not held"` or `"undecided"`), the `value` that decides, and what was `measured`.
+        table: Its comparison table: for each method, such a statement for each column.
+        effort: For each other method, the distribution of ln(|u_other|²/|u_relaxed|²) over 100 and over 10,000 safe
+            states. Above 0, the default method uses the smaller input.
     """
 
     claims: list["PaperClaim"]
@@ -29,7 +31,7 @@ class Reproduction:
     _runs: "Experiments" = dataclasses.field(repr=False)
 
     def figures(self) -> list["Figure"]:
-        """Draw the five figures."""
+        """Draw the paper's five figures, and return them as Matplotlib figures."""
         from safe_shield.analysis.paper.figures import figures
 
         return figures(self._runs)
@@ -50,7 +52,16 @@ class Reproduction:
 
 
 def reproduce(seed: int = 0) -> Reproduction:
-    """Run the paper's experiments, and judge each of its claims. `seed` draws the random states."""
+    """Run the experiments of Wang, Margellos and Papachristodoulou's paper, and judge each of its claims.
+
+    That paper proposes the quadratic program of `Shield`, and compares it with the other `safe_shield.filters.METHODS`.
+
+    Args:
+        seed: The seed of the random states.
+
+    Returns:
+        The verdicts, from which the figures can be drawn too.
+    """
     from safe_shield.analysis.paper.claims import claims
     from safe_shield.analysis.paper.experiments import FEW, MANY, Experiments
     from safe_shield.analysis.paper.table import table

@@ -20,6 +20,7 @@ SIMILAR = 0.01  # "Similar": the median log-ratio is within this of 0.
 MUCH_LARGER = 2.0  # "Much larger": this many times the area.
 PLAUSIBLE = 0.05  # A count in a random sample is plausible if each tail has this probability.
 SAME = 1e-6  # Two actions or directions agree to this share.
+JANKOVIC_WEIGHTS = (100, 10, 1)  # Values of m, from the paper's p down to that of a public implementation.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +54,21 @@ def judged(place: str, claim: str, held: object, value: float, measured: str) ->
 
 def claims(runs: Experiments) -> list[PaperClaim]:
     """Return the claims in the paper's order."""
-    return [claim for part in (_example, _theorems, _trajectories, _effort, _polynomial) for claim in part(runs)]
+    parts = (_jankovic, _example, _theorems, _trajectories, _effort, _polynomial)
+    return [claim for part in parts for claim in part(runs)]
+
+
+def _jankovic(runs: Experiments) -> Iterator[PaperClaim]:
+    """Judge the table's "interior equilibria exist" at κ = 1, since the default κ = (m + 1)/m rules them out."""
+    for weight in JANKOVIC_WEIGHTS:
+        cases = {
+            "linear": runs.variant("jankovic", m=weight, kappa=1),
+            "polynomial": runs.polynomial_variant("jankovic", m=weight, kappa=1),
+        }
+        counts = {name: len(case.of_kind("interior")) for name, case in cases.items()}
+        text = "; ".join(f"{counts[name]} on {name} (origin: {case.origin_stability})" for name, case in cases.items())
+        total = sum(counts.values())
+        yield judged("Table 1", f"jankovic has interior equilibria, at κ = 1 and m = {weight}", total > 0, total, text)
 
 
 def _example(runs: Experiments) -> Iterator[PaperClaim]:
@@ -177,7 +192,7 @@ def _polynomial(runs: Experiments) -> Iterator[PaperClaim]:
     text = f"{run.counts['goal']} of {len(run.starts)}, with b ≥ {run.min_barrier.min():.2g}"
     yield judged("Figure 4", "two paths pass the obstacle and converge", run.share == 1, run.share, text)
     # Ames rests on the edge only where the two rows conflict.
-    conflicts = Case(shield.replace(method="ames"), None, case.box, runs.seed).of_kind("boundary")
+    conflicts = runs.polynomial_variant("ames").of_kind("boundary")
     text = f"no safe input lowers V at {', '.join(point(item.state) for item in conflicts) or 'no state found'}"
     yield judged("Figure 4", "this pair is not strictly compatible", conflicts, len(conflicts), text)
     far = 1000 * directions(2, 360)

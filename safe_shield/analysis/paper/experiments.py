@@ -57,6 +57,11 @@ class Case:
         """Return the equilibria of one kind."""
         return [item for item in self.equilibria if item.kind == kind]
 
+    @property
+    def origin_stability(self) -> str:
+        """The origin's stability as an equilibrium, such as "stable" or "saddle"."""
+        return next((item.stability for item in self.of_kind("goal")), "no equilibrium")
+
     @functools.cached_property
     def region(self) -> RegionOfAttraction:
         """The largest sublevel set that misses the edge."""
@@ -108,6 +113,10 @@ class Experiments:
     def variant(self, method: str, nominal: tuple[str, ...] | None = None, **options: float) -> Case:
         """Return a filter on the linear benchmark."""
         return Case(self._shield.replace(method=method, method_options=options), nominal, self._box, self.seed)
+
+    def polynomial_variant(self, method: str, **options: float) -> Case:
+        """Return a filter on the polynomial system, with the bundled relaxed-compatible pair."""
+        return self._polynomial(self.relaxed_design.loop.shield.replace(method=method, method_options=options))
 
     def effort(self, method: str, count: int) -> Effort:
         """Compare the inputs at the first `count` random safe states."""

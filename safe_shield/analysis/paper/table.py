@@ -34,14 +34,10 @@ def table(runs: Experiments) -> dict[str, list[PaperClaim]]:
     return rows
 
 
-def _origin(case: Case) -> str:
-    return next((item.stability for item in case.of_kind("goal")), "no equilibrium")
-
-
 def _stability(case: Case, printed: str) -> PaperClaim:
-    stable = _origin(case) == "stable"
+    stable = case.origin_stability == "stable"
     rates = [item.eigenvalues.real.max() for item in case.of_kind("goal") if item.eigenvalues is not None]
-    text = _origin(case) + "".join(f", eigenvalue {rate:.3g}" for rate in rates)
+    text = case.origin_stability + "".join(f", eigenvalue {rate:.3g}" for rate in rates)
     return PaperClaim(COLUMNS[0], printed, stable == (printed == "yes"), float(rates[0]) if rates else None, text)
 
 

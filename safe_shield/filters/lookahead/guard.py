@@ -15,7 +15,7 @@ from safe_shield.filters.lookahead.limits import broken
 from safe_shield.filters.lookahead.rollout import Plan, Rollouts
 from safe_shield.filters.lookahead.simulators import PythonSimulator, Simulator, built_in_simulator
 from safe_shield.filters.lookahead.simulators.faithfulness import describe, noise_refusal, rehearse, same, unfaithful
-from safe_shield.filters.lookahead.simulators.protocol import Step
+from safe_shield.filters.lookahead.simulators.protocol import Step, refresh
 from safe_shield.filters.lookahead.spaces import Vector, distance
 
 if TYPE_CHECKING:
@@ -159,7 +159,7 @@ class Guard:
         """Start an episode. Return whether the start is safe: within the barriers, and with a way home."""
         rollouts = self._rollouts
         self._started, self._ahead = False, None
-        getattr(rollouts.simulator, "refresh", lambda: None)()
+        refresh(rollouts.simulator)
         self._arrive(observation)
         backup = self._backup_action()
         if self._copy is None:

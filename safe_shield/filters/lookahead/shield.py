@@ -32,29 +32,49 @@ MAX_DRAWS = 10_000
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LookaheadShield:
-    """Lets an action through if the backup then gets home within `horizon` steps, none of which is unsafe.
+    """A shield that needs no model: it tries each action on a private copy of the environment.
 
-    Otherwise the nearest action found that passes is executed, and at worst the backup's own. A step is unsafe if it
-    ends with a barrier below zero or a positive `info["cost"]`, or if it terminates and `avoid_termination` is set.
+    It lets an action through if a *backup* policy could then still bring the system *home*, to states in which the
+    backup stays out of trouble for ever. Otherwise it executes the nearest action found that passes, and at worst the
+    backup's own. That costs tens of simulated steps for each real one. `learn` finds a backup and a home for you.
+
+    A step is unsafe if it ends with a barrier below zero or NaN, or with a positive `info["cost"]`, or if it terminates
+    and `avoid_termination` is set. Nothing is known of the instants within a step.
+
+    A shield never changes, and its arguments can be read back as attributes. It works only inside a wrapper.
+
+    Args:
+        barriers: What must hold after every step. A formula, such as `"abs(obs0) <= 2"`, may use the flattened
+            observation as `obs0`, `obs1`, ..., the keys of a `Dict` observation, the numbers in the step's `info`, its
+            `reward`, and MuJoCo's `qpos0`, `qvel0`, .... A function `(unwrapped_env, observation, info)` returns a
+            number that is ≥ 0 when safe.
+        backup: The policy to fall back on: a constant action, a formula of the observation for each input, a function
+            of the observation, or an agent with `predict`.
+        horizon: The most steps to look ahead, the action's own included.
+        home: Formulas that all hold at home, or a function of the observation that returns a bool. Keep it small, near
+            a state of rest in every coordinate. Without a home, an action passes if the whole horizon is safe, and a
+            later step may find that no action does.
+        avoid_termination: Whether termination is a failure, as a fall is. It is off by default, since in some tasks
+            termination is success.
+        simulator: A class or a function `simulator(env)` that returns a `Simulator`. The default copies MuJoCo and
+            plain Python environments.
+        noise: Needed if the environment's steps are random. With a number, an action must pass under that many
+            independent draws, and no step is called safe. With `"foresee"`, the copy draws the very numbers that the
+            environment will, which no real system could.
+        tries: How many continuous actions between the policy's and the backup's to try, by halving. More give smaller
+            corrections, and more of them. Discrete actions are all tried, nearest first.
+        termination_cost: What `info["cost"]` is at a termination that was to be avoided, if the environment reports no
+            cost. With 0, as in Safety-Gymnasium, the step is still a violation.
+        origin: The environment that `learn` worked on. The shield refuses any other, unless this is None.
+        evidence: How well a learned shield held in its last trials. Print it for a summary.
 
     Attributes:
-        barriers: Formulas over `obs0`, `obs1`, ..., the keys of a `Dict` observation, the numbers in a step's `info`,
-            its `reward`, and MuJoCo's `qpos0` or `qvel0`. Or functions `(unwrapped_env, observation, info)` that are
-            ≥ 0 when safe.
-        backup: A constant action, a formula for each input, a function of the observation, or an agent with `predict`.
-        horizon: The most steps to look ahead, the action's own included.
-        home: States from which the backup stays safe for ever: formulas, or a function of the observation. Without
-            one, an action passes if the whole horizon is safe, and a later step may find that none does.
-        avoid_termination: Whether termination is a failure, as a fall is. In some tasks it is success.
-        simulator: `simulator(env)` returns a `Simulator`. The default copies MuJoCo and plain Python environments.
-        noise: For an environment whose steps are random: the number of independent draws under which an action must
-            pass, or "foresee" to let the copy draw the same numbers as the environment.
-        tries: How many continuous actions between the policy's and the backup's to try, by halving.
-        termination_cost: What `info["cost"]` is at a termination that was to be avoided. Safety-Gymnasium has 0.
-        origin: The environment that it was learned on. It refuses any other.
-        evidence: How well it held when it was learned.
+        extras: Its own fields of `info["shield"]` that logs sum up.
 
-    Example:
+    Raises:
+        InputError: If an argument is bad. Whether the environment can be copied is tested when you wrap it.
+
+    Examples:
         >>> import gymnasium as gym, safe_shield
         >>> shield = safe_shield.LookaheadShield(["obs0 >= -0.9"], backup=2, horizon=40)
         >>> env = safe_shield.ShieldWrapper(gym.make("MountainCar-v0"), shield)
@@ -101,7 +121,18 @@ class LookaheadShield:
         vars(self).update(settled)
 
     def bind(self, plant: Plant) -> BoundLookahead:
-        """Put a guard beside each of a wrapper's environments."""
+        """Set the shield to work on some environments. The wrappers call this: see `SafetyFilter`.
+
+        Args:
+            plant: The environments. Each gets a private copy, in its worker if it has one.
+
+        Returns:
+            A new bound filter.
+
+        Raises:
+            InputError: If an environment cannot be copied faithfully or is not the shield's `origin`, if its steps are
+                random and `noise` is not set, or if there is nothing to avoid.
+        """
         return BoundLookahead(plant, self._guard)
 
     def _guard(self, env: gym.Env[Any, Any]) -> Guard:
@@ -113,7 +144,17 @@ class LookaheadShield:
         return Guard(self, env)
 
     def replace(self, **changes: Any) -> "LookaheadShield":
-        """Return a shield with some arguments changed. The evidence was about this one, so it is left behind."""
+        """Return a shield with some of the constructor's arguments changed.
+
+        Args:
+            **changes: Arguments of `LookaheadShield`.
+
+        Returns:
+            A new shield. It has no `evidence` unless you pass that, since the trials were of this one.
+
+        Raises:
+            InputError: If a name is no argument of `LookaheadShield`, or a value is bad.
+        """
         names = [field.name for field in dataclasses.fields(self)]
         for name in changes.keys() - set(names):
             raise InputError(f"replace: LookaheadShield has no argument {name!r}.{suggestion(name, names)}")
@@ -121,14 +162,37 @@ class LookaheadShield:
         return dataclasses.replace(self, **changes)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the shield as JSON. One that holds a function or an agent is not data, and is refused."""
+        """Write the shield as a JSON file, which holds numbers and formulas only.
+
+        Args:
+            path: The file to write.
+            overwrite: Whether to replace a file that exists.
+
+        Returns:
+            The file's path.
+
+        Raises:
+            InputError: If the backup, the home or a barrier is a function or an agent; if the file exists and
+                `overwrite` is off; or if it cannot be written.
+        """
         from safe_shield.filters.lookahead.storage import save
 
         return save(self, path, overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, simulator: SimulatorFactory | None = None) -> "LookaheadShield":
-        """Read a saved shield, running no code. One that was made with a simulator of your own needs it again."""
+        """Read a shield that `save` or `safe-shield learn` wrote. Reading runs no code.
+
+        Args:
+            path: The JSON file.
+            simulator: The simulator of your own that the shield was made with, if any. A file cannot hold it.
+
+        Returns:
+            The shield.
+
+        Raises:
+            InputError: If the file is missing, damaged or edited, or `simulator` is needed.
+        """
         from safe_shield.filters.lookahead.storage import load
 
         return load(path, simulator)
@@ -147,17 +211,32 @@ class LookaheadShield:
         noise: int | str | None = None,
         progress: bool | Callable[[str, float, str], None] = True,
     ) -> "LookaheadShield":
-        """Find a backup, a home and a horizon for `env`, which is only copied. `evidence` says how well they held.
+        """Find a backup, a home and a horizon from the environment alone.
 
-        Ctrl-C returns the best shield so far, with a warning. `LearningError` says that none was found.
+        It searches for a linear backup that brings the system to rest, fits an ellipsoid about that rest as home, and
+        shrinks it until trials find no fault. So it does not suit a system that must keep moving. It takes from seconds
+        to many minutes. Ctrl-C finishes the best shield so far with shorter trials, and a second one gives up.
 
         Args:
-            env: The environment.
-            barriers: As for the constructor, and so are `avoid_termination`, `simulator` and `noise`.
-            seed: The same seed gives the same shield, with any number of workers.
-            effort: Scales the length of every stage.
-            workers: Processes to use. The default is one for each core, up to 8.
-            progress: Whether to show progress on stderr, or a function `(stage, share_done, note)` to tell.
+            env: The environment, which observes at most 350 numbers. It is only copied, and never stepped.
+            barriers: What must hold after every step, as for the constructor.
+            avoid_termination: Whether termination is a failure, as a fall is.
+            seed: The same seed gives the same shield with any number of workers, on the same machine and versions.
+            effort: Scales the length of every stage. Try 0.1 for a quick look.
+            workers: How many processes to use. The default is one for each core, up to 8.
+            simulator: A simulator of your own, as for the constructor. It needs an attribute `env`, and gets one core.
+            noise: For random steps, a number of draws or `"foresee"`, as for the constructor.
+            progress: Whether to show progress on standard error, or a function `(stage, share_done, note)` to call.
+
+        Returns:
+            The shield. Its `evidence` counts the last trials, which nothing was fitted to.
+
+        Raises:
+            LearningError: If no backup was found.
+            InputError: If an argument is bad, the environment cannot be copied, or there is nothing to avoid.
+
+        Warns:
+            ShieldWarning: If the trials still found fault with the home, or the search was interrupted.
         """
         from safe_shield.filters.lookahead.learning import learn
 

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pydantic
 
-from safe_shield.core.files import write_atomic, write_new
+from safe_shield.core.files import write_saved
 from safe_shield.core.limits import MAX_FILE_BYTES
 from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
@@ -82,10 +82,7 @@ def _checksum(content: dict[str, Any]) -> str:
 
 def save(shield: LookaheadShield, path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Write the shield, whole or not at all."""
-    path, text = Path(path).expanduser(), to_json(shield)
-    if not overwrite and os.path.lexists(path):
-        raise InputError(f"{path} already exists. Choose another path, or pass overwrite=True.")
-    return (write_atomic if overwrite else write_new)(path, text)
+    return write_saved(path, to_json(shield), overwrite)
 
 
 def load(path: str | os.PathLike[str], simulator: SimulatorFactory | None) -> LookaheadShield:

@@ -39,6 +39,13 @@ class ShieldJudge(BoundFilter):
         return self.shield.margin(states) >= 0 if self._bound is None else self._bound.begin(states, rows)
 
 
+def bound_or_judge(shield: "ModelShield", plant: Plant, delay: int, bind: Callable[[], "BoundShield"]) -> BoundFilter:
+    """Return `bind()`, or for a monitor a judge. A judge needs the bound shield only to judge starts under a delay."""
+    if plant.shielded:
+        return bind()
+    return ShieldJudge(shield, bind() if delay else None)
+
+
 class BoundShield(BoundFilter):
     """Fill `request.state` and `request.nominal`, call `run`, step, fill `log.next_state`, and call `compare`.
 

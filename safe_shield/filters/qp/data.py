@@ -14,17 +14,20 @@ from safe_shield.filters.qp.workspace import new_request
 
 
 class QPData(NamedTuple):
-    """Minimise ½zᵀPz + qᵀz subject to Gz ≤ h and lb ≤ z ≤ ub. z holds the m inputs, and a slack for each of K barriers.
+    """The quadratic program that a `Shield` solves at one state, as `Shield.qp_data` returns it.
 
-    Where no z meets every row, the shield lets V's row yield first, and then the barriers'.
+    It is to minimise ½zᵀPz + qᵀz subject to Gz ≤ h and lb ≤ z ≤ ub. The vector z holds the m inputs, and then a slack
+    for each of the K barriers. The matrices are named as qpsolvers names them. Where no z meets every row, the shield
+    relaxes the Lyapunov function's row first, and then the barriers'.
 
     Attributes:
-        P: Shape (m + K, m + K).
-        q: Shape (m + K,).
-        G: Shape (R, m + K). There is a row for each barrier, and one for V if there is one and the state is safe.
-        h: Shape (R,).
-        lb: Shape (m + K,).
-        ub: Shape (m + K,).
+        P: The cost's quadratic part, of shape (m + K, m + K).
+        q: The cost's linear part, of shape (m + K,).
+        G: The constraints, of shape (R, m + K). There is a row for each barrier, and one for the Lyapunov function if
+            there is one and the state is safe.
+        h: The constraints' upper bounds, of shape (R,).
+        lb: The lower bounds of z, of shape (m + K,). Slacks have none.
+        ub: The upper bounds of z, likewise.
         variables: The name of each entry of z.
         rows: The name of each row of G.
     """

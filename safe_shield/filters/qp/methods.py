@@ -40,7 +40,17 @@ METHODS = tuple(_OPTIONS)
 
 
 class Method(NamedTuple):
-    """A filter by name, and how its QP differs from the paper's."""
+    """A filter by name, and how its QP differs from the paper's, in the symbols of this module's docstring.
+
+    Attributes:
+        stabilizer: The controller that is added to the nominal action.
+        metric: The matrix G that weighs the change to the action; None for the shield's `weights`.
+        row: Whether V's condition is a constraint.
+        softness: One over the root of the price of that constraint's slack; 0 without a slack.
+        softness_per_gain: The same, for a slack on each input.
+        boost: The factor κ.
+        price: The weight of V's condition as a term of the cost.
+    """
 
     name: str
     stabilizer: tuple[sympy.Expr, ...] = ()
@@ -58,10 +68,8 @@ def read_method(
     """Return the settings of a filter."""
     if not isinstance(options, Mapping | None):
         raise InputError(f"method_options must be a table of names and values, not {quoted(options)}.")
-    name, options = (
-        require_choice(name, METHODS, "method"),
-        {str(key).lower(): value for key, value in (options or {}).items()},
-    )
+    name = require_choice(name, METHODS, "method")
+    options = {str(key).lower(): value for key, value in (options or {}).items()}
     if unknown := [key for key in options if key not in _OPTIONS[name]]:
         raise InputError(
             f"method_options: {name} has no option {unknown[0]!r}. It takes {', '.join(_OPTIONS[name]) or 'none'}."

@@ -1,8 +1,8 @@
-"""The shield: the relaxed CLF-CBF quadratic program.
+"""`Shield`: change a policy's action as little as possible, so that the state stays safe and heads for a goal.
 
-minimise    ½|u − π|² + (p/2)(s − 1)²
-subject to  Lf b + Lg b·u + s·α(b) ≥ 0
-            Lf V + Lg V·u + β(b)·γ(x) ≤ 0
+The model is ẋ = f(x) + g(x)·u. A barrier b(x) is ≥ 0 where the state is safe, and a Lyapunov function V(x) falls on the
+way to the goal. The rates of both are affine in the input u, so the nearest acceptable action is the answer to a small
+quadratic program (QP). `Shield` states that program, and `Shield.qp_data` shows it.
 """
 
 import copy
@@ -20,7 +20,7 @@ from safe_shield.errors import FrozenError, InputError
 from safe_shield.filters.protocol import BoundFilter, Plant
 from safe_shield.filters.qp.barriers import build_chains
 from safe_shield.filters.qp.binding import Timing, read_binding
-from safe_shield.filters.qp.bound import ShieldJudge
+from safe_shield.filters.qp.bound import bound_or_judge
 from safe_shield.filters.qp.data import QPData, qp_data
 from safe_shield.filters.qp.discrete import bound_shield
 from safe_shield.filters.qp.external import read_solver
@@ -45,28 +45,69 @@ if TYPE_CHECKING:
 
 
 class Shield:
-    """A safety filter for a system. It keeps no state between calls, and may be shared by threads.
+    """A shield for a model that is affine in its inputs, with barriers that you write as formulas.
+
+    A *barrier* b(x), or control barrier function, is ≥ 0 where the state is safe. An optional *Lyapunov function* V(x)
+    is 0 at a goal and positive elsewhere. For the policy's action π, the shield solves this quadratic program (QP) for
+    the input u and a *slack* s for each barrier:
+
+        minimise    ½|u − π|² + (p/2)·Σ(s − 1)²
+        subject to  db/dt ≥ −s·α(b)     for each barrier
+                    dV/dt ≤ −β(b)·γ(x)  with the smallest barrier as b
+                    input_low ≤ u ≤ input_high
+
+    So a barrier may fall only ever more slowly as it nears 0, and V must fall except on the edge of the safe set. That
+    holds at one instant. Given the time for which the action is held, the shield also proves that the whole step is
+    safe, and corrects the action if it is not.
+
+    A formula is text such as `"x^2 + v^2"`, a number, or a sympy expression. A shield never changes, and keeps no state
+    between calls. It can be pickled, copied, and shared by threads. All arguments but `chain_gains` and
+    `method_options` can be read back as attributes.
 
     Args:
         system: The model.
-        barriers: Expressions that are ≥ 0 where the state is safe, or inequalities.
-        lyapunov: V, which the shield makes fall. Without it there are only the barrier rows.
-        gamma: The rate at which V must fall. The default is V.
-        alpha: A function of `b` with the sign of b, for all barriers or one for each.
-        beta: A function of `b` within [0, 1]. It takes the smallest barrier, and switches V's rate off on the edge.
-        p: The price of a slack's distance from 1.
-        goal: Where V and γ vanish: numbers or expressions, in order or by state name. The default is the origin, or
-            the minimum of a quadratic V.
-        solver: "compiled", or the name of a solver of qpsolvers.
-        weights: The weight of each input in |u − π|², for inputs in different units.
-        relative_degree: The derivative of each barrier in which the input counts. The default, or 0, detects it.
-        chain_gains: The k in ψi = ψ̇(i−1) + k·ψ(i−1): one for all, or for each barrier a number or a list by level.
-        method: "relaxed", or one of the filters that the paper compares with (see `METHODS`).
-        method_options: That filter's own settings.
+        barriers: One or more formulas that are ≥ 0 where the state is safe, or inequalities such as `"x <= 1"`.
+        lyapunov: The formula of V, which the shield makes fall. Without it, the shield only keeps the state safe.
+        gamma: The formula of γ, the rate at which V must fall. The default is V itself.
+        alpha: The formula of α, in the variable `b`: one for all barriers, or one for each. It says how fast a barrier
+            may fall, and must have the sign of b. A steeper one, such as `"5*b"`, lets the state near the edge faster.
+        beta: The formula of β, in the variable `b`, with values from 0 to 1. It switches V's rate off on the edge.
+        p: The price of a slack's distance from 1. A higher price keeps the barriers closer to the rate of `alpha`.
+        goal: The state at which V and γ are 0: numbers or formulas, in order or in a dictionary by state name. A state
+            that the dictionary leaves out may be anything. The default is the origin, or the minimum of a quadratic V.
+        solver: What solves the QP: `"compiled"`, the built-in solver, or the name of a solver of qpsolvers.
+        weights: Each input's weight in the distance from the policy's action, for inputs in different units: one
+            number, one for each input, or a dictionary by name. The default is 1.
+        relative_degree: How many times a barrier must be differentiated before an input appears: one number for all, or
+            one for each. A limit on the position of a mass that is driven by a force has 2. The default, or 0, detects
+            it.
+        chain_gains: For a relative degree above 1, the gain k with which each further level is built: see `chains`. A
+            smaller gain brakes earlier. Give one number for all, or for each barrier a number or a list by level.
+        method: `"relaxed"` is the QP above. The other `safe_shield.filters.METHODS` are published filters to compare it
+            with. Their steps are never checked, so they promise nothing.
+        method_options: A dictionary of that method's own settings, which `METHODS` lists.
 
-    Example:
+    Raises:
+        InputError: If a formula or a number is bad, if the system is not affine in its inputs, if no input affects some
+            barrier, or if V or γ is not 0 at the goal.
+
+    Warns:
+        ShieldWarning: If a barrier's scale leaves `beta` so small that V would barely fall, or if an input only barely
+            appears in a barrier's derivative.
+
+    Examples:
+        At 0.25 from the limit, the speed toward it may be at most 0.25.
+
+        >>> from safe_shield import ControlAffineSystem, Shield
         >>> system = ControlAffineSystem(["x"], ["u"], ["u"], input_low=-1, input_high=1)
-        >>> result = Shield(system, ["x <= 1"]).filter([3.0], [1.0])
+        >>> shield = Shield(system, ["x <= 1"])
+        >>> result = shield.filter([0.75], [1.0], dt=0.1)
+        >>> result.action.round(2).tolist(), result.status, result.safe
+        ([0.25], 'ok', True)
+
+        From beyond the limit, it steers back.
+
+        >>> result = shield.filter([3.0], [1.0], dt=0.1)
         >>> result.action.tolist(), result.status
         ([-1.0], 'recovering')
     """
@@ -93,7 +134,10 @@ class Shield:
         if not isinstance(system, ControlAffineSystem):
             fix = "For a config, use from_config."
             if isinstance(system, System):
-                fix = "If its dynamics are not affine in the inputs, use ReachabilityShield."
+                fix = (
+                    "Build that from the same arguments. If the dynamics are not affine in the inputs, use "
+                    "ReachabilityShield."
+                )
             raise InputError(f"system must be a ControlAffineSystem, not {system!r}. {fix}")
         parsed = system.parse_list(barriers, "barriers", inequality=True)
         if not parsed:
@@ -130,7 +174,18 @@ class Shield:
 
     @classmethod
     def from_config(cls, name_or_path: "ConfigLike") -> Self:
-        """Build the shield of a bundled config, a TOML file or a dictionary of tables."""
+        """Build the shield of a config, from its tables `[system]` and `[shield]`.
+
+        Args:
+            name_or_path: A bundled config's name, the path of a TOML file, or a dictionary of the same tables.
+
+        Returns:
+            The shield.
+
+        Raises:
+            InputError: If the config is bad, or is for another kind of shield. `safe_shield.filters.load_filter` builds
+                any kind.
+        """
         from safe_shield.config.schema import load_config
 
         config = load_config(name_or_path)
@@ -142,7 +197,22 @@ class Shield:
             return cls(system, **config.shield_arguments())
 
     def replace(self, **changes: Any) -> Self:
-        """Return a shield with some of the constructor's arguments changed."""
+        """Return a shield with some of the constructor's arguments changed.
+
+        Args:
+            **changes: Arguments of `Shield`. A new `method` drops the old `method_options`.
+
+        Returns:
+            A new shield. This one stays as it is.
+
+        Raises:
+            InputError: If a name is no argument of `Shield`, or a value is bad.
+
+        Examples:
+            >>> from safe_shield import Shield
+            >>> Shield.from_config("linear").replace(p=10).p
+            10.0
+        """
         for name in changes.keys() - self._arguments.keys():
             raise InputError(f"replace: Shield has no argument {name!r}.{suggestion(name, list(self._arguments))}")
         if "method" in changes:
@@ -152,21 +222,55 @@ class Shield:
     def filter(
         self, state: ArrayLike, nominal: ArrayLike, dt: float | None = None, *, threads: int = 1
     ) -> FilterResult:
-        """Return the allowed action nearest to `nominal`.
+        """Return the acceptable action that is nearest to the policy's, for one state or a batch.
+
+        Once two million states have come in batches, a shield may pause once to compile a faster path for them. That
+        changes no answer.
+
+        A bare shield knows only its system's input limits. A wrapper adds those of the action space.
 
         Args:
             state: Shape (n,), or (N, n) for a batch.
-            nominal: Shape (m,), or (N, m).
-            dt: How long the action will be held. With it the step is checked; without it this is the paper's QP.
-                A `method` other than the default is run as published, and is never checked.
-            threads: How many threads share a batch, up to one a core. A callable model or another solver gets one.
+            nominal: The policy's action, of shape (m,) or (N, m).
+            dt: How long the action will be held. With it, the whole step is checked. Without it only the QP is solved,
+                and the result's `safe` is False whatever its status. A `method` other than the default is never
+                checked.
+            threads: How many threads share a batch, up to one for each core. A model of Python functions, or another
+                `solver`, gets one.
+
+        Returns:
+            The action and its report. If no action is found to be safe, the status is `"infeasible"` and the action is
+                the least unsafe one found.
+
+        Raises:
+            InputError: If an array has a wrong shape, a NaN or an infinity, or the model is undefined at the state.
+            SolverError: If the solver gave no usable answer.
+
+        Examples:
+            >>> from safe_shield import Shield
+            >>> shield = Shield.from_config("linear")
+            >>> shield.filter([3, 3], [0, 0]).action.tolist()
+            [-4.5, -4.5]
+            >>> shield.filter([[3, 3], [4, 0], [0, -2]], [[0, 0]] * 3, dt=0.05).safe.tolist()
+            [True, True, True]
         """
         return self._engine.filter(state, nominal, dt, threads)
 
     def qp_data(self, state: ArrayLike, nominal: ArrayLike) -> QPData:
-        """Return the QP that `filter` solves at one state, before any check of the held step.
+        """Return the quadratic program that `filter` solves at one state, before any check of the held step.
 
-        Example:
+        Args:
+            state: Shape (n,).
+            nominal: The policy's action, of shape (m,).
+
+        Returns:
+            The program's matrices, with the names of their rows and columns.
+
+        Raises:
+            InputError: For a batch, or if `method` is not `"relaxed"`.
+
+        Examples:
+            >>> from safe_shield import Shield
             >>> qp = Shield.from_config("linear").qp_data([3, 3], [0, 0])
             >>> qp.variables, qp.rows, qp.G.shape
             (('u1', 'u2', 'slack[0]'), ('barriers[0]', 'lyapunov'), (2, 3))
@@ -183,17 +287,45 @@ class Shield:
         substeps: int = 1,
         initial_action: Any = None,
     ) -> BoundFilter:
-        """Return the shield at work on some environments. The wrappers call this; see `SafetyFilter`."""
-        if not (plant.shielded or delay):
-            return ShieldJudge(self)
-        binding = read_binding(self, plant, step_check, escape_deadlock, Timing(delay, substeps, initial_action))
-        bound = bound_shield(binding, plant.count)
-        return bound if plant.shielded else ShieldJudge(self, bound)
+        """Set the shield to work on some environments. The wrappers call this: see `SafetyFilter`.
+
+        Args:
+            plant: The environments.
+            step_check: Whether to check the whole held step.
+            escape_deadlock: Whether to slide off the edge of the safe set when the state comes to rest there.
+            delay: How many steps pass before an environment applies an action.
+            substeps: How many steps the environments' integrator takes for one action.
+            initial_action: What acts until the first action arrives.
+
+        Returns:
+            A new bound filter.
+
+        Raises:
+            InputError: If the shield does not fit the environments or these options.
+        """
+        options = step_check, escape_deadlock, Timing(delay, substeps, initial_action)
+        return bound_or_judge(
+            self, plant, delay, lambda: bound_shield(read_binding(self, plant, *options), plant.count)
+        )
 
     def margin(self, state: ArrayLike) -> Any:
-        """Return the smallest level of any barrier, for one state or a batch. The guarantees start where it is ≥ 0.
+        """Return how far a state is inside the set from which the shield's guarantees start.
 
-        With a `sensor_error`, it is the least that the true state's may be at this reading.
+        This is the smallest level of any barrier: see `chains`. So it counts the speed toward a limit on position, and
+        can be negative where every barrier is positive. With a `sensor_error`, it is the least that the true state's
+        margin may be at this reading.
+
+        Args:
+            state: Shape (n,), or (N, n) for a batch.
+
+        Returns:
+            A number, or an array of shape (N,). The guarantees start where it is ≥ 0.
+
+        Examples:
+            >>> from safe_shield import ControlAffineSystem, Shield
+            >>> shield = Shield(ControlAffineSystem(["p", "v"], ["u"], ["v", "u"]), ["p <= 1"])
+            >>> shield.margin([[0, 0], [0, 3]]).tolist()  # The second is within the limit, but too fast.
+            [1.0, -2.0]
         """
         return self._engine.levels(state).min(axis=-1)
 
@@ -209,7 +341,7 @@ class Shield:
 
     @property
     def extras(self) -> tuple[str, ...]:
-        """The fields beyond those of every filter that logs sum up."""
+        """The fields of `info["shield"]`, beyond those of every shield, that logs sum up."""
         return "slack", "clf_active", "cbf_active"
 
     @property
@@ -230,42 +362,47 @@ class Shield:
 
     @property
     def barriers(self) -> tuple[sympy.Expr, ...]:
-        """The user's barriers b."""
+        """Each barrier b, as a sympy expression that is ≥ 0 where the state is safe."""
         return tuple(chain.levels[0] for chain in self.problem.chains)
 
     @property
     def chains(self) -> tuple[tuple[sympy.Expr, ...], ...]:
-        """Each barrier's levels ψ0 = b, ψ1, ...; the last is the QP's."""
+        """Each barrier's *levels*, as sympy expressions.
+
+        The first level is the barrier itself. While no input appears in a level's derivative, another follows: that
+        derivative plus k times the level, with k from `chain_gains`. The QP uses the last level, and the check of the
+        held step covers all of them.
+        """
         return tuple(chain.levels for chain in self.problem.chains)
 
     @property
     def relative_degree(self) -> tuple[int, ...]:
-        """The number of levels of each barrier."""
+        """How many times each barrier is differentiated before an input appears, which is its number of levels."""
         return tuple(map(len, self.chains))
 
     @property
     def lyapunov(self) -> sympy.Expr | None:
-        """V."""
+        """The Lyapunov function V as a sympy expression, or None."""
         return self.problem.lyapunov
 
     @property
     def gamma(self) -> sympy.Expr | None:
-        """γ."""
+        """The rate γ at which V must fall, as a sympy expression; or None without a V."""
         return self.problem.gamma
 
     @property
     def alpha(self) -> tuple[sympy.Expr, ...]:
-        """Each barrier's α, in the symbol `BARRIER`."""
+        """Each barrier's α, which says how fast it may fall, as a sympy expression of the barrier's value."""
         return self.problem.alphas
 
     @property
     def beta(self) -> sympy.Expr:
-        """β, in the symbol `BARRIER`."""
+        """The factor β on V's rate, as a sympy expression of the smallest barrier's value."""
         return self.problem.beta
 
     @property
     def p(self) -> float:
-        """The price of the slacks."""
+        """The price of a slack's distance from 1."""
         return self.problem.p
 
     @property
@@ -275,19 +412,19 @@ class Shield:
 
     @property
     def weights(self) -> NDArray[np.float64]:
-        """The weight of each input."""
+        """Each input's weight in the distance from the policy's action, as a read-only array of shape (m,)."""
         weights = self.problem.weights.view()
         weights.flags.writeable = False
         return weights
 
     @property
     def method(self) -> str:
-        """The filter's name."""
+        """The filter's name, one of `safe_shield.filters.METHODS`."""
         return self.problem.method.name
 
     @property
     def solver(self) -> str:
-        """The QP solver's name."""
+        """The name of the quadratic program's solver."""
         return self.problem.solver
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -1,13 +1,19 @@
 """The table [shield] of a config whose kind is "reachability"."""
 
+import contextlib
 import io
 import json
 import warnings
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.config.environment import make_registered
 from safe_shield.config.schema import Config, Formula, Numbers
 from safe_shield.config.tables import Table, parse_table
+from safe_shield.core.arrays import require_positive
 from safe_shield.errors import InputError, ShieldWarning
 from safe_shield.filters.reachability import storage
 from safe_shield.filters.reachability.shield import ReachabilityShield, read_task
@@ -33,16 +39,46 @@ class ReachabilityTable(Table):
     file: str | None = None
 
 
+def completed(config: Config) -> Config:
+    """Return `config` with the step and the input limits that it leaves to its registered environment.
+
+    The set is computed before a wrapper sees that environment, so one is made and closed if anything is left to it.
+    """
+    system = config.build_any_system()
+    if config.env is None or config.env.id is None:
+        return config
+    own = parse_table(ReachabilityTable, config.shield_arguments(), "shield", config.source)
+    lacks_step = own.dt is None and config.wrapper.dt is None and config.env.dt is None
+    lacks_limits = config.wrapper.actions is None and not np.isfinite([system.input_low, system.input_high]).all()
+    if not (lacks_step or lacks_limits):
+        return config
+    with contextlib.closing(make_registered(config)) as env:
+        dt, space = getattr(env.unwrapped, "dt", None), env.action_space
+    tables: dict[str, Any] = {}
+    if lacks_step and dt is not None:
+        with config.located("env"):
+            tables["env"] = config.env.model_copy(update={"dt": require_positive(dt, "dt")})
+    if lacks_limits and isinstance(space, gym.spaces.Box) and space.low.size == len(system.inputs):
+        sides = {"input_low": (system.input_low, space.low), "input_high": (system.input_high, space.high)}
+        limits = {key: np.where(np.isfinite(ours), ours, its.ravel()).tolist() for key, (ours, its) in sides.items()}
+        tables["system"] = config.system.model_copy(update=limits)
+    return config.model_copy(update=tables)
+
+
 def solve_arguments(config: Config) -> dict[str, Any]:
     """Return the keys of [shield], with the step and the discrete actions that the other tables give."""
     arguments = parse_table(ReachabilityTable, config.shield_arguments(), "shield", config.source).arguments()
     if arguments.setdefault("dt", config.wrapper.dt or (config.env and config.env.dt)) is None:
-        raise InputError(f"{config.source}: env.dt: missing. The safe set depends on how long an action is held.")
+        raise InputError(
+            f"{config.source}: env.dt: missing. The safe set depends on how long an action is held, so add dt = … "
+            "under [env]."
+        )
     return arguments | {"actions": config.wrapper.actions, "substeps": config.wrapper.substeps or 1}
 
 
 def from_config(config: Config) -> ReachabilityShield:
     """Return the config's shield: from its file, or else computed, which happens once for this machine."""
+    config = completed(config)
     system, arguments = config.build_any_system(), solve_arguments(config)
     file = arguments.pop("file", None)
     with config.located("shield"):

@@ -1,6 +1,7 @@
 """What came of solving: the set's size, how far it can be trusted, and the likely cause if it is empty or cut off."""
 
 import dataclasses
+import json
 import math
 from typing import Any
 
@@ -48,26 +49,34 @@ class Findings:
             f"{self.trials:,} trials from its edge shrank it by {self.buffer:.2g} cells."
         )
 
-    def warnings(self, task: Task) -> list[str]:
-        """Return what the user should know before relying on the set."""
-        unsettled = (
-            f"the set was still shrinking after {self.sweeps:,} sweeps, so it keeps the limits for about "
-            f"{self.sweeps * task.dt:.3g} s and perhaps not for ever. Raise max_sweeps. If that does not help, a state "
-            "drifts slowly toward a limit, or the grid is so coarse that interpolation wears the set away."
-        )
-        cut = (
-            f"the set is cut off by the grid's box in {listed(self.cut_off)}, so the shield keeps the state in the box "
-            "as if that were a limit. Widen low and high, name an angle in `periodic`, or write the box among the "
-            'barriers. Set outside="safe" only if a state that leaves it can never meet a limit.'
-        )
-        rough = f"{task.substeps} sub-steps do not follow a step closely, so the set may be wrong. Shorten dt."
-        doubtful = (
-            f"trials failed from {self.buffer:.2g} cells inside the computed set{' and more' * (not self.held)}, so it "
-            "may hold states that cannot keep the limits. Check that the inputs can steer every state both ways, or "
-            "give more points."
-        )
-        said = {unsettled: not self.converged, doubtful: not self.held or self.buffer > _WIDEST_BUFFER}
-        return [message for message, due in (said | {cut: self.cut_off, rough: not self.accurate}).items() if due]
+
+def doubts(found: Findings, task: Task, values: Values) -> list[str]:
+    """Return what the user should know before relying on the set."""
+    unsettled = (
+        f"the set was still shrinking after {found.sweeps:,} sweeps, so it keeps the limits for about "
+        f"{found.sweeps * task.dt:.3g} s and perhaps not for ever. Raise max_sweeps. If that does not help, a state "
+        "drifts slowly toward a limit, or the grid is so coarse that interpolation wears the set away."
+    )
+    sides = [side for name in found.cut_off for side in _open_sides(task, values, task.grid.states.index(name))]
+    cut = (
+        f"the set is cut off by the grid's box in {listed(found.cut_off)}, so the shield keeps the state in the box "
+        f"as if that were a limit. If that will do, add {json.dumps(sides, ensure_ascii=False)} to the barriers. "
+        'Otherwise widen the box there, or name an angle in `periodic`. Set outside="safe" only if a state that '
+        "leaves it can never meet a limit."
+    )
+    rough = f"{task.substeps} sub-steps do not follow a step closely, so the set may be wrong. Shorten dt."
+    doubtful = (
+        f"trials failed from {found.buffer:.2g} cells inside the computed set{' and more' * (not found.held)}, so it "
+        "may hold states that cannot keep the limits. Check that the inputs can steer every state both ways, or "
+        "give more points."
+    )
+    applies = {
+        unsettled: not found.converged,
+        doubtful: not found.held or found.buffer > _WIDEST_BUFFER,
+        cut: bool(found.cut_off),
+        rough: not found.accurate,
+    }
+    return [message for message, due in applies.items() if due]
 
 
 def findings(task: Task, values: Values, buffer: float, **known: Any) -> Findings:
@@ -77,21 +86,22 @@ def findings(task: Task, values: Values, buffer: float, **known: Any) -> Finding
         raise InputError(f"the safe set is empty: {_why_empty(task, values)}")
     share, cell = float(inside[grid.distinct].mean()), float(np.prod(grid.spacing))
     volume = share * math.prod(grid.points) * cell
-    cut_off = [name for axis, name in enumerate(grid.states) if _is_cut_off(task, values, axis)]
+    cut_off = [name for axis, name in enumerate(grid.states) if _open_sides(task, values, axis)]
     return Findings(share=share, volume=volume, buffer=buffer, cut_off=tuple(cut_off), **known)
 
 
-def _is_cut_off(task: Task, values: Values, axis: int) -> bool:
-    """Whether nodes next to a face of the box are safe, and the limits would allow a cell beyond it."""
-    grid = task.grid
+def _open_sides(task: Task, values: Values, axis: int) -> list[str]:
+    """Return the box's faces, as inequalities, that have safe nodes beside them and no limit within a cell beyond."""
+    grid, sides = task.grid, list[str]()
     if grid.wraps[axis] or task.constant[axis] or grid.outside == "safe":
-        return False
-    for layer, outward in ((1, -2), (grid.shape[axis] - 2, 2)):
+        return sides
+    faces = ((1, -2, f">= {grid.low[axis]:.12g}"), (grid.shape[axis] - 2, 2, f"<= {grid.high[axis]:.12g}"))
+    for layer, outward, bound in faces:
         found = np.argwhere(np.take(values, [layer], axis) > 0.5)
         found[:, axis] = layer + outward
         if (task.rooms(grid.low + found * grid.spacing) > 0).any():
-            return True
-    return False
+            sides.append(f"{grid.states[axis]} {bound}")
+    return sides
 
 
 def _why_empty(task: Task, values: Values) -> str:

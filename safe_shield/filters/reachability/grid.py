@@ -22,7 +22,7 @@ Vector = NDArray[np.float64]
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Evenly spaced points along each state.
+    """The evenly spaced points along each state on which a safe set was computed.
 
     Attributes:
         states: The names of the axes.
@@ -61,31 +61,32 @@ class Grid:
         return tuple(map(slice, self.points))
 
     def states_at(self, nodes: NDArray[Any]) -> Vector:
-        """Return the states of nodes, by their flat numbers."""
+        """Return the states of `nodes`, by their flat numbers."""
         return self.low + np.column_stack(np.unravel_index(nodes, self.shape)) * self.spacing
 
     def clipped(self, states: Vector) -> Vector:
-        """Return the nearest states within the box."""
+        """Return the nearest point within the box to each of `states`."""
         return np.where(self.wraps, states, states.clip(self.low, self.high))
 
     def sample(self, count: int) -> Vector:
-        """Return states that are spread over the box, the same each time."""
+        """Return `count` states that are spread over the box, the same each time."""
         return np.random.default_rng(0).uniform(self.low, self.high, (count, len(self.low)))
 
-    def require_room(self, bytes_a_node: int, max_memory: float) -> None:
-        """Raise unless the solver's arrays fit in `max_memory` gigabytes, and name a grid that does."""
-        nodes, most = math.prod(self.shape), min(max_memory * 1e9 / bytes_a_node, MAX_NODES)
-        if nodes <= most:
-            return
-        share, fitting = (most / nodes) ** (1 / len(self.points)), self
-        while math.prod(fitting.shape) > most and max(fitting.points) > FEWEST_POINTS:
-            points = tuple(max(int(share * count), FEWEST_POINTS) for count in self.points)
-            fitting, share = dataclasses.replace(self, points=points), share * 0.995
-        fix = f"points={list(fitting.points)} fits" if math.prod(fitting.shape) <= most else "No grid fits"
-        raise InputError(
-            f"points: {list(self.points)} would take {nodes * bytes_a_node / 1e9:,.3g} GB, and max_memory is "
-            f"{max_memory:g}. {fix}. Or raise max_memory, or try fewer inputs."
-        )
+
+def require_room(grid: Grid, bytes_a_node: int, max_memory: float) -> None:
+    """Raise unless the solver's arrays fit in `max_memory` gigabytes, and name a grid that does."""
+    nodes, most = math.prod(grid.shape), min(max_memory * 1e9 / bytes_a_node, MAX_NODES)
+    if nodes <= most:
+        return
+    share, fitting = (most / nodes) ** (1 / len(grid.points)), grid
+    while math.prod(fitting.shape) > most and max(fitting.points) > FEWEST_POINTS:
+        points = tuple(max(int(share * count), FEWEST_POINTS) for count in grid.points)
+        fitting, share = dataclasses.replace(grid, points=points), share * 0.995
+    fix = f"points={list(fitting.points)} fits" if math.prod(fitting.shape) <= most else "No grid fits"
+    raise InputError(
+        f"points: {list(grid.points)} would take {nodes * bytes_a_node / 1e9:,.3g} GB, and max_memory is "
+        f"{max_memory:g}. {fix}. Or raise max_memory, or try fewer inputs."
+    )
 
 
 def read_grid(

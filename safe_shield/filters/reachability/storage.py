@@ -14,7 +14,7 @@ import numpy as np
 import pydantic
 import sympy
 
-from safe_shield.core.files import write_atomic, write_new
+from safe_shield.core.files import write_saved
 from safe_shield.core.limits import MAX_FILE_BYTES
 from safe_shield.core.names import quoted
 from safe_shield.errors import InputError
@@ -139,10 +139,7 @@ def to_bytes(shield: "ReachabilityShield") -> bytes:
 
 def save(shield: "ReachabilityShield", path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Write the shield, whole or not at all."""
-    path = Path(path).expanduser()
-    if not overwrite and os.path.lexists(path):
-        raise InputError(f"{path} already exists. Choose another path, or pass overwrite=True.")
-    return (write_atomic if overwrite else write_new)(path, to_bytes(shield))
+    return write_saved(path, to_bytes(shield), overwrite)
 
 
 def load(path: str | os.PathLike[str], system: System | None, wanted: Task | None = None) -> Loaded:

@@ -22,7 +22,14 @@ class CertificateError(ShieldError):
 class Certificate:
     """Exact proofs about a polynomial system. Every instance has been checked in rational arithmetic.
 
-    `verify` and `design` make certificates, and `Certificate.load` reads one. Neither needs an SDP solver to check it.
+    Get one from `verify`, `design` or `Certificate.load`, and not from the constructor. Checking one needs no solver.
+
+    Args:
+        problem: What the proofs are about, in the library's own form.
+        proofs: The proof of each claim, likewise.
+
+    Raises:
+        CertificateError: If a proof fails.
     """
 
     def __init__(self, problem: Problem, proofs: Mapping[str, Proof]) -> None:
@@ -33,17 +40,34 @@ class Certificate:
 
     @classmethod
     def loads(cls, content: str | bytes) -> "Certificate":
-        """Read JSON and check every proof against conditions that are built afresh from its problem.
+        """Read a certificate's JSON, and check every proof against conditions that are built afresh from its problem.
+
+        Args:
+            content: What `dumps` returned. Reading it runs no code.
+
+        Returns:
+            The certificate. Read its `statement` before you trust somebody else's.
 
         Raises:
-            InputError: If it is malformed or past a limit on size.
+            InputError: If it is malformed, or past a limit on size.
             CertificateError: If a proof fails.
         """
         return cls(*storage.parse(content.encode(errors="replace") if isinstance(content, str) else content))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Certificate":
-        """Read a file, as `loads` reads text."""
+        """Read a certificate from a file, and check it as `loads` does.
+
+        Args:
+            path: The JSON file.
+
+        Returns:
+            The certificate.
+
+        Raises:
+            InputError: If the file cannot be read, is malformed, or is past a limit on size.
+            CertificateError: If a proof fails.
+        """
         try:
             with open(path, "rb") as file:
                 return cls.loads(file.read(storage.MAX_BYTES + 1))
@@ -53,11 +77,21 @@ class Certificate:
             raise type(error)(f"{path}: {error}") from None
 
     def dumps(self) -> str:
-        """Return the JSON."""
+        """Return the certificate as JSON text."""
         return storage.dump(self._problem, self._proofs)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write the JSON to a file that does not exist yet."""
+        """Write the certificate as a JSON file.
+
+        Args:
+            path: The file to write. It must not exist.
+
+        Returns:
+            The file's path.
+
+        Raises:
+            InputError: If the file exists, or cannot be written.
+        """
         return write_new(path, self.dumps())
 
     def __reduce__(self) -> tuple[Any, tuple[str]]:
@@ -68,14 +102,16 @@ class Certificate:
 
     @property
     def proved(self) -> tuple[str, ...]:
-        """The names of the checks that it proves."""
+        """The names of the checks that it proves, as `verify` lists them."""
         return tuple(name for name, ways in CHECKS.items() if any(way <= set(self._proofs) for way in ways))
 
     @property
     def level(self) -> float | None:
-        """A state of B in the region with V below this never leaves them; `inf` if that holds for all of B.
+        """From where the state provably never leaves the safe set and the region.
 
-        It is None if no such set is proved. A disturbance can raise V, so with one only `inf` can be proved.
+        A number c means the safe states of the region at which the Lyapunov function is below c, and `inf` means all
+        safe states. It is None if no such set is proved. A disturbance can raise the Lyapunov function, so with one
+        only `inf` can be proved.
         """
         problem, proved = self._problem, set(self.proved)
         if "cbf" not in proved or (problem.lyapunov is not None and not {"clf", "compatible"} <= proved):

@@ -13,7 +13,10 @@ MAX_DISTURBED = 6
 
 
 class TooLargeError(InputError):
-    """The problem is past a stated size. The message has its estimated size and the limit."""
+    """A problem is past a limit on size, such as `max_size`. The message has its estimated size and the limit.
+
+    It is also an `InputError`.
+    """
 
 
 @contextmanager

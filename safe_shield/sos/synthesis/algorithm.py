@@ -38,7 +38,12 @@ _FAILURES = {
 
 
 class DesignError(ShieldError):
-    """No certified pair was found. `condition` names the claim that could not be proved."""
+    """`design` found no barrier and Lyapunov function that it could certify.
+
+    Args:
+        condition: The name of the claim that could not be proved. It is kept as an attribute.
+        cause: Why not, and what to try.
+    """
 
     def __init__(self, condition: str, cause: str) -> None:
         super().__init__(condition, cause)

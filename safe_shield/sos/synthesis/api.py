@@ -38,7 +38,15 @@ _VOLUME_SAMPLES = 18  # as a power of two
 
 @dataclass(frozen=True)
 class Progress:
-    """The best pair after a round. `volume` is None, and `rate` may be negative, until there is a B."""
+    """The best pair so far, after one round of a `design`.
+
+    Attributes:
+        stage: `"find V"`; then `"B is the safe set"`, or `"first set"` and `"enlarge B"`; and then `"raise the rate"`.
+        round: The round's number over all stages, from 1.
+        volume: The volume of the set b ≥ 0 within the region, or None until there is a barrier b.
+        rate: The Lyapunov function's proved rate of decay. It may be negative in the first stage.
+        seconds: The time since the design began.
+    """
 
     stage: str
     round: int
@@ -49,16 +57,16 @@ class Progress:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A certified pair.
+    """A barrier b and a Lyapunov function V with their proofs, as `design` returns them.
 
     Attributes:
-        shield: The shield with the pair, and with γ = rate·V.
+        shield: The shield with that pair, and with γ = rate·V.
         certificate: The exact proofs.
-        rate: The certified decay rate: an allowed input gives V̇ ≤ -rate·V on the region.
-        volume: The area or volume of B within the region, estimated by sampling.
-        bounded: Whether B is bounded.
-        stopped: "converged", or why the design ended early with the best pair so far.
-        history: One entry for each round.
+        rate: The proved rate of decay: on the region, an allowed input gives dV/dt ≤ −rate·V.
+        volume: The area or volume of the set b ≥ 0 within the region, estimated by sampling.
+        bounded: Whether the set b ≥ 0 is bounded.
+        stopped: `"converged"`, or why the design ended early with the best pair so far.
+        history: An entry for each round.
     """
 
     shield: Shield
@@ -76,9 +84,18 @@ class Design:
         return self.certificate.level
 
     def save(self, folder: str | os.PathLike[str], base: ConfigLike | None = None) -> dict[str, Path]:
-        """Write the config, the certificate and the picture, and return their paths. No file is overwritten.
+        """Write `shield.toml`, `certificate.json` and `design.png`. No file is overwritten.
 
-        The config keeps the other tables of `base`, which must have the same system.
+        Args:
+            folder: The folder for the three files.
+            base: A config with the same system, whose other tables `shield.toml` keeps. The starts of an environment
+                that it simulates are narrowed to the certified set.
+
+        Returns:
+            The paths, under the keys `"config"`, `"certificate"` and `"picture"`.
+
+        Raises:
+            InputError: If a file exists or cannot be written, or `base` has another system.
         """
         return write_design(self.shield, self.certificate, self._settings, Path(folder), base)
 
@@ -192,26 +209,42 @@ def design(
     max_size: int = MAX_SIZE,
     progress: Callable[[Progress], None] | None = None,
 ) -> Design:
-    """Find b and V with an exact certificate: first as large a B as it can, and then as fast a decay.
+    """Find a barrier b and a Lyapunov function V for a polynomial system, with an exact certificate.
 
-    After Ctrl-C, the time limit or a solver's failure, it returns the best certified pair so far.
+    It first makes the set b ≥ 0 as large as it can, and then V's decay as fast. The result is a local optimum. That
+    takes from seconds to minutes. After Ctrl-C, the time limit or a solver's failure, it returns the best certified
+    pair so far.
 
     Args:
-        system: A polynomial system. Its input limits and disturbance count.
-        safe_set: An expression that is ≥ 0 where the state is safe, or a list of them.
+        system: A system whose dynamics are polynomials. Its input limits and disturbance count.
+        safe_set: Where the state is safe: an inequality, a polynomial that is ≥ 0 inside, or a list of them.
         region: A bounded set about the goal on which V must fall, in the same form.
-        goal: The state to rest at, in order or by name. By default, the origin.
-        degrees: The polynomials' degrees.
-        rate: The decay rate of V at which to stop raising it.
-        strict: Whether to ask for strict compatibility, which takes room from B.
+        goal: A state at which an allowed input can hold the system, in order or by name. The default is the origin.
+        degrees: The polynomials' highest degrees, or a dictionary of some, such as `{"b": 6}`.
+        rate: The rate of V's decay at which to stop raising it.
+        strict: Whether one input must meet both conditions with no slack at every safe state, and not just keep b from
+            falling and V from rising on the edge. That costs some of the set.
         rounds: The most rounds of each stage.
         time_limit: Seconds after which no further round starts, once there is a certified pair.
-        solver: The name of one of cvxpy's SDP solvers.
-        max_size: The most rows of a Gram matrix. A larger problem is refused at once.
-        progress: Called after each round.
+        solver: The name of an installed semidefinite solver of cvxpy.
+        max_size: The most rows of a matrix in the semidefinite program, up to 500.
+        progress: A function that is called after each round.
+
+    Returns:
+        The pair, as a shield with its certificate.
 
     Raises:
         DesignError: If no pair can be certified. It names the condition that failed.
+        TooLargeError: If the problem is past `max_size` or another limit. That is found before any solving.
+        InputError: If the system or a set is no polynomial, the region is unbounded, or an argument is bad.
+
+    Examples:
+        >>> from safe_shield import ControlAffineSystem
+        >>> from safe_shield.sos import design
+        >>> system = ControlAffineSystem(["x"], ["u"], ["u"], input_low=-1, input_high=1)
+        >>> result = design(system, safe_set="x^2 <= 1", region="x^2 <= 4", rounds=2)
+        >>> result.shield.barriers, "cbf" in result.certificate.proved
+        ((1 - x**2,), True)
     """
     started, history = time.monotonic(), list[Progress]()
     limit = math.inf if time_limit is None else _positive(time_limit, "time_limit")

@@ -24,15 +24,38 @@ def _any(values: NDArray[Any]) -> bool:
 
 
 class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
-    """`ShieldWrapper` for a vector environment, in any autoreset mode.
+    """Put a shield between a policy and a Gymnasium vector environment, in one batched call a step.
 
-    It returns what a `SyncVectorEnv` of `ShieldWrapper`s would: each field of `info["shield"]` has one row an
-    environment, and `info["_shield"]` marks the rows that were filtered. With same-step autoreset, an episode's last
-    step is reported in `info["final_info"]`.
+    It returns what a `SyncVectorEnv` of `ShieldWrapper`s would, in any autoreset mode. All N environments share one
+    shield and one `dt`; where they differ, put a `ShieldWrapper` on each. `ShieldWrapper` explains the options more
+    fully.
 
-    The arguments are those of `ShieldWrapper`. `state_fn(unwrapped_vector_env, observations)` works on batches.
+    `SyncVectorEnv` and `AsyncVectorEnv` work as they are. A natively batched environment must set
+    `metadata["autoreset_mode"]`, and hold its states in `state` or in a flat observation unless you pass `state_fn`.
+    For `safe_reset` it must also honour `options["reset_mask"]`, and set `metadata["reset_mask"] = True`.
 
-    Example:
+    Args:
+        vector_env: A `gymnasium.vector.VectorEnv`. A `LookaheadShield` needs a live environment for each row, so make
+            it with `vectorization_mode="sync"` or `"async"`.
+        shield: Any kind of shield. The default is the environments' own.
+        state_fn: A function `state_fn(unwrapped_vector_env, observations)` that takes a batch and returns the states,
+            of shape (N, n). The default finds them as `ShieldWrapper` does.
+        dt: How long the environments hold an action. The default is their own `dt`.
+        step_check: Whether to prove that the state stays safe for the whole time that the action is held.
+        on_infeasible: `"warn"`, `"ignore"` or `"raise"`, for when no allowed action is found to be safe.
+        safe_reset: Whether to draw each start again until it is safe. This covers autoresets too.
+        correction_penalty: Each reward is lowered by this times the squared norm of the change to the action.
+        escape_deadlock: Whether to slide a state sideways when it comes to rest against the edge of the safe set.
+        actions: For discrete actions, the model's input that each one applies: a table or a function.
+        delay: How many steps pass before an environment applies an action.
+        substeps: How many steps the environments' integrator takes for one action, as with frame skip.
+        initial_action: Under a `delay`, what acts until the first action arrives. The default is a zero input.
+
+    Raises:
+        InputError: As for `ShieldWrapper`, and if the environments differ in their shields or their `dt`, or have no
+            actions in common.
+
+    Examples:
         >>> import gymnasium as gym, safe_shield
         >>> envs = safe_shield.VectorShieldWrapper(gym.make_vec("SafeShield/Linear-v0", 2))
         >>> _ = envs.reset(options={"state": [[3, 3], [0, 0]]})
@@ -90,7 +113,19 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
         self._started = False
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """Start new episodes everywhere, or in `options["reset_mask"]`; from safe states if `safe_reset` is on."""
+        """Start new episodes, from safe states if `safe_reset` is on.
+
+        Args:
+            seed: Passed on to the vector environment.
+            options: Passed on too. With `options["reset_mask"]`, a NumPy array of N booleans, only the environments
+                that it marks are reset.
+
+        Returns:
+            The batched observations and infos.
+
+        Raises:
+            InputError: If the states cannot be found, or if `safe_reset` drew no safe start.
+        """
         self._started = False
         result = self._inner.reset(seed=seed, options=options)
         self._clear(self._tracker.began)
@@ -102,11 +137,25 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
         self._returns[rows] = self._unsafe_steps[rows] = 0
 
     def read_state(self) -> NDArray[np.float64]:
-        """Return the states that the shield would filter at now."""
+        """Return the states as the shield would read them now.
+
+        Returns:
+            An array of shape (N, n).
+
+        Raises:
+            gymnasium.error.ResetNeeded: Before the first reset.
+        """
         return np.array(self._look(), dtype=np.float64)
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """Return which discrete actions the shield would let through now, with a row for each environment."""
+        """Return which discrete actions the shield would let through unchanged now.
+
+        Returns:
+            A row for each environment, laid out as `ShieldWrapper.action_masks` has it.
+
+        Raises:
+            InputError: If the actions are continuous.
+        """
         return self._masks(self._look())
 
     def _own_masks(self, rows: Any) -> Any:
@@ -125,7 +174,27 @@ class VectorShieldWrapper(Shielded, gym.vector.VectorWrapper):
         return states
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Filter `actions`, and step with the results. After an error of the shield's, no environment has moved."""
+        """Filter `actions`, and step the environments with the results.
+
+        The infos have the fields of `ShieldWrapper.step`, each with a row for each environment. The masks
+        `infos["_shield"]` and `infos["_shield_episode"]` mark the rows that are filled. With next-step autoreset, the
+        action after an episode's end is neither filtered nor counted. With same-step autoreset, an episode's last step
+        is reported in `infos["final_info"]`.
+
+        After an error of the shield's, no environment has been stepped.
+
+        Args:
+            actions: What the policy asks for, with a row for each environment.
+
+        Returns:
+            The batched observations, rewards, terminations, truncations and infos.
+
+        Raises:
+            InputError: If any action or state has a wrong shape, a NaN or an infinity.
+            InfeasibleError: If some environment has no safe action, and `on_infeasible` is `"raise"`.
+            SolverError: If the shield's solver gave no usable answer.
+            gymnasium.error.ResetNeeded: Before the first reset.
+        """
         ledger, tracker, returns = self._ledger, self._tracker, self._returns
         executed = ledger.filter(self._look(), actions, tracker.live)
         tracker.filtered = True

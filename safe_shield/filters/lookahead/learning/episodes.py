@@ -10,6 +10,7 @@ from safe_shield.errors import ShieldWarning
 from safe_shield.filters.lookahead.guard import Guard, simulator_for
 from safe_shield.filters.lookahead.learning.ground import LONGEST_HOLD, Ground
 from safe_shield.filters.lookahead.rollout import Rollouts
+from safe_shield.filters.lookahead.simulators.protocol import refresh
 from safe_shield.filters.lookahead.spaces import distance
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def arrivals(ground: Ground, shield: "LookaheadShield", seed: int, count: int) -
     rollouts = Rollouts(shield, world, simulator)
     for _ in range(count):
         _, observation, _ = ground.reset(world, rng)
-        getattr(simulator, "refresh", lambda: None)()
+        refresh(simulator)
         action = rollouts.backup(observation, ground.observations.flatten(observation))
         plan = rollouts.follow(simulator.save(world, observation), action, shield.horizon)
         found.append(len(plan.steps) if plan.arrived else np.inf)

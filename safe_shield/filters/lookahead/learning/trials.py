@@ -9,6 +9,7 @@ from safe_shield.filters.lookahead.guard import simulator_for
 from safe_shield.filters.lookahead.learned import EllipsoidHome, LinearBackup
 from safe_shield.filters.lookahead.learning.ground import Ground, Start
 from safe_shield.filters.lookahead.limits import broken
+from safe_shield.filters.lookahead.simulators.protocol import refresh
 from safe_shield.filters.lookahead.spaces import Vector
 
 _THOROUGH = 0.02
@@ -57,7 +58,7 @@ class Bench:
     def go(self, start: Start) -> None:
         """Put the world at `start`."""
         self._observation, _ = self._world.reset(seed=start.seed)
-        getattr(self._simulator, "refresh", lambda: None)()
+        refresh(self._simulator)
         self.start = Start(start.seed)
         self.advance(start.actions)
 
