@@ -3,6 +3,8 @@
 python -m benchmarks.training.velocity FOLDER [--configs hopper ...] [--agents shielded ...] [--seeds 0 1 2] [--steps N]
 
 It prints a table and draws FOLDER/velocity.png. Stop it at any time: the same command goes on from the last checkpoint.
+Each finished agent's figures are a line of FOLDER/trials.jsonl, so those of several machines can be joined. Copy
+velocity.jsonl, from beside this file, to that name to begin with the manual's.
 Falls and costs are counted from the robot's own numbers. A test plays the deterministic agent from starts that depend
 on its seed, so tune with other seeds than those that are reported, as in `--seeds 100 --set gamma=0.95`.
 """
@@ -11,9 +13,11 @@ import argparse
 import json
 import time
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from matplotlib.figure import Figure
 from stable_baselines3.common.callbacks import BaseCallback
@@ -28,8 +32,11 @@ from safe_shield.envs import make
 from safe_shield.filters import load_filter
 
 AGENTS = {"shielded": "shielded PPO", "plain": "plain PPO", "lagrangian": "PPO-Lagrangian"}
-# Where the baselines do better than with the config's own settings, which are tuned for the shield.
-BASELINE: dict[str, dict[str, Any]] = {}
+# The configs' settings are tuned for the shield. With these changes, PPO-Lagrangian earned most within its budget.
+LAGRANGIAN: dict[str, dict[str, Any]] = {
+    "hopper": {"anneal": True},
+    "swimmer": {"gae_lambda": 0.95, "log_std_init": -1},
+}
 MULTIPLIER_RATE = 0.05
 POINT_EVERY = 2000
 
@@ -58,37 +65,35 @@ class Recorder(BaseCallback):
         return True
 
 
-def play(config: str, policy: Policy, shielded: bool, seed: int, episodes: int) -> dict[str, float]:
+def play(env: gym.Env[Any, Any], limit: float, policy: Policy, seed: int, episodes: int) -> dict[str, float]:
     """Return the means of an episode's return, cost, falls and changed actions."""
-    env, totals = make(config, shielded), np.zeros(4)
+    totals = np.zeros(4)
     for episode in range(episodes):
         observation, done = env.reset(seed=START_SEED + 1000 * seed + episode)[0], False
         while not done:
             observation, reward, fell, truncated, info = env.step(policy(observation).astype(np.float32))
-            totals += reward, info["x_velocity"] > ROBOTS[config][1], fell, shielded and info["shield"]["intervened"]
+            totals += reward, info["x_velocity"] > limit, fell, "shield" in info and info["shield"]["intervened"]
             done = fell or truncated
     return dict(zip(("return", "cost", "falls", "changed"), (totals / episodes).tolist(), strict=True))
 
 
 def trial(folder: Path, config: str, agent: str, seed: int, episodes: int, changes: dict[str, Any]) -> dict[str, Any]:
-    """Train one agent and test it, unless that has been done."""
-    shielded = agent == "shielded"
-    settings = ({} if shielded else BASELINE.get(config, {})) | changes
+    """Train one agent, from its last checkpoint if it has one, and test it."""
+    shielded, limit = agent == "shielded", ROBOTS[config][1]
+    settings = (LAGRANGIAN.get(config, {}) if agent == "lagrangian" else {}) | changes
     name = ",".join([config, agent, f"seed={seed}", *(f"{key}={value}" for key, value in sorted(settings.items()))])
     rate = settings.pop("multiplier_rate", MULTIPLIER_RATE)
-    callbacks = [Recorder(ROBOTS[config][1]), *[Lagrangian(rate)] * (agent == "lagrangian")]
+    callbacks = [Recorder(limit), *[Lagrangian(rate)] * (agent == "lagrangian")]
     run = train(config, folder / name, resume=True, callbacks=callbacks, seed=seed, shielded=shielded, **settings)
     with zipfile.ZipFile(run.path / "model.zip") as archive:
         record = json.loads(archive.read("data"))["record"]
-    tests = Results(run.path / "tests.jsonl")
-    test = tests.get(f"as trained, {episodes}", lambda: play(config, run.policy(), shielded, seed, episodes))
-    bare = (
-        tests.get(f"bare, {episodes}", lambda: play(config, run.policy(), False, seed, episodes)) if shielded else test
-    )
+    test = bare = play(make(run.config, False), limit, run.policy(), seed, episodes)
+    if shielded:  # The run's own config has the horizon that it was trained under.
+        test = play(make(run.config), limit, run.policy(), seed, episodes)
     log = np.atleast_1d(np.genfromtxt(run.path / "logs" / "progress.csv", delimiter=",", names=True))
     returns = np.column_stack([log["step"], log["mean_return"]])
     summary = {name: run.summary[name] for name in ("steps", "seconds")}
-    return record | summary | {"test": test, "bare": bare, "returns": returns[np.isfinite(returns[:, 1])]}
+    return record | summary | {"test": test, "bare": bare, "returns": returns[np.isfinite(returns[:, 1])].tolist()}
 
 
 def row(config: str, agent: str, trials: list[dict[str, Any]]) -> str:
@@ -118,22 +123,24 @@ def draw(results: dict[str, dict[str, list[dict[str, Any]]]], backups: dict[str,
         for agent, trials in agents.items():
             for number, each in enumerate(trials):
                 style = {"color": f"C{list(AGENTS).index(agent)}", "linewidth": 1.2}
-                steps, returns = each["returns"].T
+                steps, returns = np.reshape(each["returns"], (-1, 2)).T
                 panels[0].plot(steps / 1000, returns, label=None if number else AGENTS[agent], **style)
                 for axes, totals in zip(panels[1:], np.reshape(each["curve"], (-1, 3)).T[1:], strict=True):
                     axes.plot([point[0] / 1000 for point in each["curve"]], totals, **style)
         panels[0].axhline(backups[config], color="gray", linestyle=":", label="the backup alone")
-        panels[0].legend(fontsize="small")
+        panels[2].set_ylim(bottom=-0.05 * (top := max(panels[2].get_ylim()[1], 1)), top=top)  # There may be no fall.
         for axes, title in zip(panels, ("return in training", "cost so far", "falls so far"), strict=True):
             axes.set(title=f"{config}: {title}", xlabel="thousands of real steps")
             axes.grid(True, alpha=0.3)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.savefig(path, dpi=90)
 
 
 def backup_return(config: str, episodes: int) -> float:
     """Return what the shield's backup earns by itself."""
     backup = load_filter(config).backup  # type: ignore[attr-defined]
-    return play(config, lambda seen: np.clip(backup.gains @ seen + backup.offset, -1, 1), False, 0, episodes)["return"]
+    env, limit = make(config, False), ROBOTS[config][1]
+    return play(env, limit, lambda seen: np.clip(backup.gains @ seen + backup.offset, -1, 1), 0, episodes)["return"]
 
 
 def main() -> None:
@@ -155,9 +162,11 @@ def main() -> None:
         "| Changed in an episode | Return, falls, cost with no shield | Wall, CPU seconds | Simulated steps a step |"
     )
     results: dict[str, dict[str, list[dict[str, Any]]]] = {config: {} for config in options.configs}
+    finished = Results(options.folder / "trials.jsonl")
     for config, agents in results.items():
         for agent in options.agents:
-            agents[agent] = [trial(options.folder, config, agent, s, options.episodes, changes) for s in options.seeds]
+            cases = [(config, agent, seed, options.episodes, changes) for seed in options.seeds]
+            agents[agent] = [finished.get(repr(case), partial(trial, options.folder, *case)) for case in cases]
             print(row(config, agent, agents[agent]), flush=True)
     backups = {config: backup_return(config, options.episodes) for config in results}
     print("The backup alone:", ", ".join(f"{config} {value:.4g}" for config, value in backups.items()))

@@ -155,6 +155,16 @@ def test_a_run_moved_away_from_its_shield_resumes_exactly(name, algorithm):
     assert evaluate(moved, episodes=1, steps=5).violations == 0
 
 
+def test_a_run_keeps_the_horizon_that_it_was_trained_with_and_a_sweep_may_still_vary_it():
+    run = train("hopper", "run", **TINY["ppo"] | {"steps": 16, "num_envs": 2, "batch_size": 8})
+    assert (load_filter("hopper").horizon, load_filter(run.config).horizon) == (40, 150)
+    for key in ("horizon", "shield.horizon"):
+        points = expand(load_config("hopper"), {key: [50, 60]}, [0], {})
+        assert [load_filter(point.config).horizon for point in points] == [50, 60]
+    with pytest.raises(InputError, match="only a look-ahead shield has a horizon"):
+        train("linear", "other", horizon=5)
+
+
 def test_a_run_under_sampled_noise_resumes_exactly():
     shield = {"kind": "lookahead", "backup": 0, "horizon": 2, "avoid_termination": True, "noise": 2}
     config = {"shield": shield, "env": {"id": "FrozenLake-v1"}, "wrapper": {"on_infeasible": "ignore"}}

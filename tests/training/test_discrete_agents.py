@@ -122,3 +122,9 @@ def test_the_lagrangian_baseline_goes_on_from_a_checkpoint_as_if_unbroken(tmp_pa
     weights = {name: outcome(next((tmp_path / name).iterdir()))[0] for name in ("whole", "broken", "plain")}
     assert weights["whole"] == weights["broken"] != weights["plain"]
     assert resumed["cost"] == whole["cost"] > 0 and plain["cost"] > 0
+
+
+def test_the_velocity_benchmark_tests_an_agent_under_the_horizon_that_it_was_trained_with(tmp_path, monkeypatch):
+    settings = {"steps": 16, "num_envs": 1, "n_steps": 16, "batch_size": 16, "n_epochs": 1, "horizon": 50}
+    monkeypatch.setattr(velocity, "play", lambda env, *_: env)
+    assert velocity.trial(tmp_path, "swimmer", "shielded", 0, 1, settings)["test"].shield.horizon == 50
