@@ -5,7 +5,7 @@ TORCH := torch==2.13.0
 BENCH := .venv-bench
 PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: install demo test lint wheel-check bench
+.PHONY: install demo test lint docs wheel-check bench
 
 install: .venv/installed
 
@@ -13,7 +13,7 @@ install: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-index --no-deps "$(TORCH)" 2>/dev/null || true
-	$(BIN)/pip install --quiet --editable ".[train,cluster,mujoco,dev]"
+	$(BIN)/pip install --quiet --editable ".[train,cluster,mujoco,docs,dev]"
 	$(BIN)/python -c "import safe_shield; safe_shield.envs.make('linear')"
 	touch $@
 
@@ -31,6 +31,11 @@ lint: install
 		&& cp -r envs agents configs "$$tree/safe_shield" && cd "$$tree" \
 		&& "$(CURDIR)/$(BIN)/mypy" --cache-dir "$(CURDIR)/.mypy_cache" safe_shield \
 		&& "$(CURDIR)/$(BIN)/lint-imports" --no-cache
+
+# The manual, as site/index.html. Any warning, such as a broken link, fails the build.
+docs: install
+	$(BIN)/python docs/tools/commands.py
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
 
 wheel-check: install
 	bash .ci/wheel-check $(BIN)/python

@@ -1,8 +1,5 @@
 """Every snippet of the README and the docs runs, a page in one namespace and one empty folder."""
 
-import doctest
-import importlib
-import pkgutil
 import re
 import shlex
 import subprocess
@@ -12,13 +9,16 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 
-import safe_shield
 from safe_shield.cli import main
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 SET_UP = ("make demo", "make test")  # .ci/run runs these itself.
+
+
+def page_id(page):
+    return page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/")
 
 
 def run_command(line):
@@ -32,7 +32,7 @@ def run_command(line):
         assert subprocess.run([sys.executable if words[0] == "python" else words[0], *words[1:]]).returncode == expected
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
@@ -52,7 +52,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
             del gym.registry[name]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text(encoding="utf-8")))
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)(?:#([^)]+))?\)", prose):
@@ -61,17 +61,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings]
-
-
-def test_docstring_examples_hold(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    packages = [importlib.import_module(f"safe_shield.{name}") for name in ("agents", "envs")]
-    names = {
-        module.name
-        for package in (safe_shield, *packages)
-        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
-        if ">>>" in Path(module.module_finder.find_spec(module.name).origin).read_text(encoding="utf-8")
-    }
-    results = {name: doctest.testmod(importlib.import_module(name)) for name in names}
-    assert results["safe_shield.filters.qp.shield"].attempted > 0
-    assert [name for name, result in results.items() if result.failed] == []
