@@ -75,13 +75,14 @@ class Adversary:
     def __call__(self, observation: Any) -> Any:
         if self._steps_left == 0:
             self._steps_left, count = self._rng.integers(1, [LONGEST_HOLD, MOST_TRIED], endpoint=True).tolist()
-            tried = {action.tobytes(): action for action in (self._extreme() for _ in range(count))}
+            tried = {action.tobytes(): action for action in (self.extreme(self._rng) for _ in range(count))}
             self._held = min(tried.values(), key=lambda action: self._safety(observation, action))
         self._steps_left -= 1
         return self._held.copy()
 
-    def _extreme(self) -> Any:
-        action = random_action(self._space, self._low, self._high, self._rng, extreme=True).astype(self._space.dtype)
+    def extreme(self, rng: np.random.Generator) -> Any:
+        """Return a random action with every input at one of its limits."""
+        action = random_action(self._space, self._low, self._high, rng, extreme=True).astype(self._space.dtype)
         return action[()] if isinstance(self._space, DISCRETE) else action
 
     def _safety(self, observation: Any, action: Any) -> tuple[float, float]:

@@ -29,6 +29,7 @@ class LookaheadTrial(Trial):
         self._faults: list[Finding] = []
         self._outside = 0  # Starts that break a barrier.
         self._tally: collections.Counter[str] = collections.Counter()
+        self._rng = np.random.default_rng([seed, 1])
         return super().run(count, seed)
 
     def gather(self, count: int, seed: int) -> None:
@@ -59,8 +60,17 @@ class LookaheadTrial(Trial):
         for name, seen in (("lost", lost), ("unsafe", unsafe and self.env._safe_start)):
             if seen:
                 self._places.setdefault(name, self._scout.flatten(before))
-        if self._shield.home is not None and not (unsafe or ended) and self.seen["steps"] % STEPS_BETWEEN_RUNS == 0:
-            self._try_home(after)
+        if not (unsafe or ended) and self.seen["steps"] % STEPS_BETWEEN_RUNS == 0:
+            if self._shield.home is not None:
+                self._try_home(after)
+            if not self._tally["dangers"]:
+                self._try_unshielded(after)
+
+    def _try_unshielded(self, observation: Any) -> None:
+        """Hold a hostile action on the copy, to see that there is something for the shield to prevent."""
+        action = self._adversary.extreme(self._rng)
+        path = self._scout.follow(observation, lambda *_: action, PATIENCE)
+        self._tally["dangers"] += any(glimpse.unsafe for glimpse in path)
 
     def _try_home(self, observation: Any) -> None:
         entered = None
@@ -124,7 +134,12 @@ class LookaheadTrial(Trial):
             f"{tally['changed'] / steps:.0%} of the hostile and random actions were changed, at "
             f"{tally['simulated'] / steps:.1f} simulated steps each."
         ]
-        if not (tally["changed"] or self._faults):
+        if not (tally["dangers"] or tally["unsafe"] or self._faults):
+            notes.append(
+                "no step was unsafe even without the shield, so it may guard against nothing. If the environment does "
+                "not terminate when it fails, give a barrier. If you gave one, check its sign and units."
+            )
+        elif not (tally["changed"] or self._faults):
             notes.append("no action came near a limit, so the backup was hardly tested. Try more steps.")
         if shield.home is None:
             notes.append(

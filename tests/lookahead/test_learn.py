@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from safe_shield import InputError, LearningError, LookaheadShield, ShieldWarning, ShieldWrapper
 from safe_shield.cli import build_app
-from safe_shield.envs import make
+from safe_shield.envs import check, make
 from safe_shield.filters.lookahead.storage import to_json
 
 QUICK = {"effort": 0.05, "workers": 1, "progress": False}
@@ -50,6 +50,23 @@ def test_a_learned_shield_never_lets_the_pole_fall_and_leaves_it_room(learned):
     positions = pushed(ShieldWrapper(Pole(), learned))
     assert -0.9 <= positions.min() < -0.6 and 0.6 < positions.max() <= 0.9
     assert learned.evidence.held and learned.evidence.safe_starts == learned.evidence.starts > 0
+
+
+class EndlessPole(Pole):
+    """It rests against a stop at |x| = 1, and never terminates."""
+
+    def step(self, action):
+        super().step(action)
+        self.x, self.v = (self.x, self.v) if abs(self.x) < 1 else (float(np.sign(self.x)), 0.0)
+        return np.array([self.x, self.v]), 1.0, False, False, {}
+
+
+@pytest.mark.parametrize("limits", [{"avoid_termination": True}, {"barriers": ["abs(obs0) <= 90"]}])
+def test_a_shield_against_what_never_happens_is_warned_of_and_noted(limits, learned):
+    with pytest.warns(ShieldWarning, match="may guard against nothing"):
+        shield = LookaheadShield.learn(EndlessPole(), **limits, **QUICK)
+    assert "may guard against nothing" in str(check(EndlessPole(), shield, steps=200))
+    assert "may guard against nothing" not in str(check(Pole(), learned, steps=200))
 
 
 def test_home_holds_only_states_that_can_be_saved(learned):

@@ -236,7 +236,8 @@ class LookaheadShield:
             InputError: If an argument is bad, the environment cannot be copied, or there is nothing to avoid.
 
         Warns:
-            ShieldWarning: If the trials still found fault with the home, or the search was interrupted.
+            ShieldWarning: If the trials still found fault with the home, if the search was interrupted, or if no step
+                was unsafe even without the shield.
         """
         from safe_shield.filters.lookahead.learning import learn
 

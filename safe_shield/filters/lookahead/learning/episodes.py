@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 POLICIES = ("random", "extreme", "greedy")
 _OPTIONS = 4
 _FORESIGHT = 4
+_BARE_EPISODES, _BARE_STEPS = 20, 250
 
 
 @dataclasses.dataclass
@@ -43,6 +44,20 @@ def arrivals(ground: Ground, shield: "LookaheadShield", seed: int, count: int) -
         plan = rollouts.follow(simulator.save(world, observation), action, shield.horizon)
         found.append(len(plan.steps) if plan.arrived else np.inf)
     return found
+
+
+def can_fail(ground: Ground, seed: int) -> bool:
+    """Return whether some step is unsafe with no shield, under long pushes and extreme actions that are held."""
+    rng, (world, *_) = np.random.default_rng(seed), ground.world(seed)
+    for episode in range(_BARE_EPISODES):
+        ground.reset(world, rng)
+        for action in ground.push(rng, _BARE_STEPS) if episode % 2 else [ground.extreme(rng)] * _BARE_STEPS:
+            step = world.step(action)
+            if ground.unsafe(world.unwrapped, step, ground.observations.flatten(step[0])):
+                return True
+            if step[2] or step[3]:
+                break
+    return False
 
 
 def play(ground: Ground, shield: "LookaheadShield", policy: str, seed: int, steps: int) -> Played:

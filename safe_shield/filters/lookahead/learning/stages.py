@@ -19,7 +19,7 @@ from safe_shield.filters.actions import limits
 from safe_shield.filters.lookahead.evidence import Evidence, Origin
 from safe_shield.filters.lookahead.learned import EllipsoidHome, LinearBackup
 from safe_shield.filters.lookahead.learning.backup import BackupSearch
-from safe_shield.filters.lookahead.learning.episodes import POLICIES, arrivals, play
+from safe_shield.filters.lookahead.learning.episodes import POLICIES, arrivals, can_fail, play
 from safe_shield.filters.lookahead.learning.ground import TASKS, seed_from
 from safe_shield.filters.lookahead.learning.home import fit_home
 from safe_shield.filters.lookahead.learning.survey import survey
@@ -71,6 +71,14 @@ def learn(
             report("stopping", 0, "finishing the best so far; Ctrl-C again gives up")
             learner.effort, learner.complete = min(effort, _HURRIED), False
             shield = learner.run()
+        challenged = any(trial.failed for trial in learner.trials) or can_fail(pool.ground, seed)
+    if not challenged:
+        warnings.warn(
+            "learning met no unsafe step even without the shield, so it may guard against nothing. If the environment "
+            "does not terminate when it fails, give a barrier. If you gave one, check its sign and units.",
+            ShieldWarning,
+            stacklevel=3,
+        )
     assert shield.evidence is not None
     if not (shield.evidence.held and shield.evidence.complete):
         problem = "was interrupted" if shield.evidence.held else "could not close every hole in its home"
@@ -104,7 +112,7 @@ class _Learner:
         self._rng = np.random.default_rng(seed)
         self.search: BackupSearch | None = None
         self._backup: LinearBackup | None = None
-        self._trials: list[Trial] = []
+        self.trials: list[Trial] = []
 
     def run(self) -> "LookaheadShield":
         """Return the shield."""
@@ -144,12 +152,12 @@ class _Learner:
             found += itertools.chain(*self._workers.map(charge, tasks))
         if home is not None:
             known, new = (
-                sorted((t for t in ts if t.failed), key=lambda t: depth(t, home)) for ts in (self._trials, found)
+                sorted((t for t in ts if t.failed), key=lambda t: depth(t, home)) for ts in (self.trials, found)
             )
             leads = known[:2] + new[: 2 * TASKS - 2]
             searches = [(candidate, seed_from(self._rng), 15 * size, lead) for lead in leads]
             found += itertools.chain(*self._workers.map(burrow, searches))
-        self._trials += found
+        self.trials += found
         return found
 
     def _find_home(self) -> EllipsoidHome:
@@ -157,12 +165,12 @@ class _Learner:
         home, fits = None, _FITS if self.complete else 2
         for fit in range(fits):
             self._hunt(home)
-            failures = sum(trial.failed for trial in self._trials)
-            if failures == len(self._trials):
+            failures = sum(trial.failed for trial in self.trials)
+            if failures == len(self.trials):
                 raise LearningError(f"no backup was found: the best failed in every long run. {_ADVICE}")
-            home = fit_home(self._trials, self._units.scale, _MARGIN, self.search.watch, self._rng)
+            home = fit_home(self.trials, self._units.scale, _MARGIN, self.search.watch, self._rng)
             self._report(
-                "home", (fit + 1) / fits, f"clear of {counted(failures, 'failure')} in {len(self._trials):,} pushes"
+                "home", (fit + 1) / fits, f"clear of {counted(failures, 'failure')} in {len(self.trials):,} pushes"
             )
         assert home is not None
         return home
