@@ -12,7 +12,7 @@ from safe_shield.config.schema import ConfigLike, load_config
 from safe_shield.core.arrays import require_whole
 from safe_shield.core.names import counted, shown
 from safe_shield.envs.checking.declaration import Declaration
-from safe_shield.envs.checking.edge import gentler_gains, limit_findings, sample_edge
+from safe_shield.envs.checking.edge import gentler_gains, limit_findings, sample_edge, undefined_nearby
 from safe_shield.envs.checking.episodes import Trial
 from safe_shield.envs.checking.grid import set_findings, try_edge
 from safe_shield.envs.checking.lookahead import LookaheadTrial
@@ -141,7 +141,7 @@ def _check(
     stuck = steps.before[verdicts.covered & verdicts.infeasible]
     if isinstance(shield, Shield):
         edge = sample_edge(subject, steps, within, samples, seed)
-        gains = gentler_gains(model.repaired or subject, steps, within, edge, seed)
+        gains = gentler_gains(model.repaired or subject, edge, within, count, samples, seed)
         findings += model.findings + limit_findings(subject, edge, stuck, gains)
     else:
         edge = try_edge(shield, within, samples, seed)
@@ -158,6 +158,12 @@ def _check(
         notes.append(
             f"the environment ended {counted(ended.sum(), 'episode')} inside the safe set, the first at "
             f"{shown(system.states, steps.after[ended.argmax()])}. If those are failures, add barriers."
+        )
+    if not edge.undefined.any() and (state := undefined_nearby(subject, steps, within, seed)) is not None:
+        notes.append(
+            f"the dynamics are undefined at states that the barriers allow, such as {shown(system.states, state)}. The "
+            "shield keeps away from those as from a limit, and may find no safe action beside them. Write that limit "
+            "as a barrier, or extend the formula, as sqrt(max(x, 0)) does."
         )
     if len(unmet := np.flatnonzero(edge_samples == 0)):
         which = ", ".join(f"barriers[{k}]" for k in unmet[:5]) + f" and {len(unmet) - 5} more" * (len(unmet) > 5)

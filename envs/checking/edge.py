@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from safe_shield.core.names import counted, shown
 from safe_shield.envs.checking.report import Finding
-from safe_shield.envs.checking.rollouts import Subject
+from safe_shield.envs.checking.rollouts import Subject, explore
 from safe_shield.envs.checking.steps import Array, Steps
 from safe_shield.errors import InputError, SolverError
 from safe_shield.filters import STATUSES, Shield
@@ -25,9 +25,10 @@ INSIDE = 1e-4  # Samples stand back from the edge by this share of the states' r
 WIDENINGS = (1, 4, 16, 64)  # The range seen, times this, is added on each side; the later ones only for unmet barriers.
 STRONGER = (1.25, 1.5, 2, 3, 5, 10, 100)
 GENTLER = (2, 5, 20, 100)  # What chain_gains are divided by, in turn. Each try compiles a shield.
-RESAMPLED = 500  # States on the edge by which such gains are judged.
+NEARBY = 2000  # States that are drawn in search of one at which the model is undefined.
 RETRIED = 100  # Failing states on which a remedy is tried.
 _UNDEFINED = -1
+_USE_REGION = "If the environment cannot get there, leave such states out with --region, or in Python with region=."
 _INFEASIBLE = STATUSES.index("infeasible")
 
 
@@ -143,8 +144,26 @@ def _statuses(binding: Binding, states: Array, precision: type = np.float64) -> 
     return bound.request.status.astype(np.int64)
 
 
-def gentler_gains(subject: Subject, steps: Steps, region: Sequence[sympy.Expr], edge: Edge, seed: int) -> Any:
-    """Return lower `chain_gains` with which no state on the new edge fails, or None if none are found or needed."""
+def undefined_nearby(subject: Subject, steps: Steps, region: Sequence[sympy.Expr], seed: int) -> Array | None:
+    """Return a state within the barriers, about the range of `steps`, at which the model's formulas have no value."""
+    shield, system, rng = subject.shield, subject.shield.system, np.random.default_rng(seed)
+    if not system.is_symbolic:
+        return None
+    low, high = steps.before.min(axis=0), steps.before.max(axis=0)
+    span = np.where(steerable_states(system), high - low, 0.0)
+    states = rng.uniform(low - span, high + span, (NEARBY, len(span)))
+    allowed = (np.hstack([shield._engine.barriers(states), system.evaluator(region)(states)]) >= 0).all(axis=1)
+    found = states[allowed & np.isnan(system.rate(states, steps.action[0])).any(axis=1)]
+    return min(found, key=lambda state: np.sum(((state - (low + high) / 2) / (span + 1e-300)) ** 2), default=None)
+
+
+def gentler_gains(
+    subject: Subject, edge: Edge, region: Sequence[sympy.Expr], steps: int, samples: int, seed: int
+) -> Any:
+    """Return lower `chain_gains` with which no state on the new edge fails, or None if none are found or needed.
+
+    They are judged on the very states that the same check would try once the user has set them.
+    """
     shield = subject.shield
     assert isinstance(shield, Shield)
     if not any(shield.relative_degree[k] > 1 for k in np.unique(edge.barrier[edge.infeasible])):
@@ -153,9 +172,9 @@ def gentler_gains(subject: Subject, steps: Steps, region: Sequence[sympy.Expr], 
         gains = _divided(shield._arguments["chain_gains"], divisor)
         try:
             gentler = dataclasses.replace(subject, shield=shield.replace(chain_gains=gains))
+            anew = sample_edge(gentler, explore(gentler, steps, seed).steps, region, samples, seed)
         except InputError:
             return None
-        anew = sample_edge(gentler, steps, region, RESAMPLED, seed)
         if np.isin(edge.barrier, anew.barrier).all() and not anew.infeasible.any():
             return gains
     return None
@@ -180,8 +199,7 @@ def limit_findings(subject: Subject, edge: Edge, visited: Array, gains: Any = No
                 "model",
                 f"the model cannot be evaluated at {edge.undefined.sum():,} safe states, such as "
                 f"{shown(names, state)}.",
-                "Add a barrier that keeps the state where the dynamics are defined. If the environment cannot get "
-                "there, leave such states out with region.",
+                f"Add a barrier that keeps the state where the dynamics are defined. {_USE_REGION}",
                 state.tolist(),
             )
         )
@@ -195,7 +213,7 @@ def limit_findings(subject: Subject, edge: Edge, visited: Array, gains: Any = No
         problem = f"the shield finds no safe action at {' and at '.join(places)}, such as {shown(names, failing[0])}."
         fix = _remedies(subject, failing[:: len(failing) // RETRIED + 1], barriers, gains)
         if not len(visited):
-            fix += " If the environment cannot get there, leave such states out with region."
+            fix += f" {_USE_REGION}"
         findings.append(Finding("limits", problem, fix, failing[0].tolist()))
     return findings
 

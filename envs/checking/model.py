@@ -74,7 +74,9 @@ def check_model(subject: Subject, steps: Steps, seed: int) -> ModelCheck:
     suggestion = found.changes_from(declared)
     fix = _advice(suggestion, declared.dt)
     if "disturbance" in suggestion:
-        fix += _doubt(system.states, _share_of_motion(seen, found, declared), beyond.mean(), settled)
+        remaining = predictor.errors(seen, found._replace(disturbance=declared.disturbance))[1]
+        share = (remaining > 0).any(axis=1).mean()
+        fix += _doubt(system.states, _share_of_motion(seen, found, declared), share, settled)
     if not isinstance(subject.shield, Shield) and any(found.sensor_error):
         fix += " A ReachabilityShield takes no sensor_error, so use Shield."
     fix = f"{cause} If that is not it: {fix}" if cause else fix
@@ -155,7 +157,7 @@ def _share_of_motion(steps: Steps, found: Declaration, declared: Declaration) ->
 def _doubt(names: tuple[str, ...], gross: Array, share: float, settled: bool) -> str:
     """Return a sentence on why a disturbance may be the wrong cure, if there is a reason."""
     if share < RARE:
-        return " So few steps are off that an event is likelier: a clipped state or a contact."
+        return " That error is in so few steps that an event is likelier: a clipped state or a contact."
     if gross.max() > GROSS:
         return (
             f" But that is about as much as {names[gross.argmax()]} moves at all, so first check the order of the "

@@ -97,8 +97,10 @@ def test_a_missing_force_is_not_blamed_on_the_inputs():
     assert fix.startswith("Correct the dynamics, or declare disturbance")
 
 
-def test_a_rare_jolt_is_called_an_event():
-    report = run(Lift(lambda env, a: 6 * a + 20 * (env.np_random.random() < 0.01)))
+@pytest.mark.parametrize(("integrator", "jolt"), [("semi-implicit", 20), ("euler", 1)])
+def test_a_rare_jolt_is_called_an_event_also_behind_a_wrong_integrator(integrator, jolt):
+    env = Lift(lambda env, a: 6 * a + jolt * (env.np_random.random() < 0.01))
+    report = run(env, lift_shield(integrator=integrator))
     assert "an event is likelier" in report.findings[0].fix
 
 
