@@ -62,7 +62,7 @@ def test_there_is_no_note_once_that_limit_is_a_barrier_or_outside_the_region():
 
 def test_gains_are_offered_only_if_the_same_check_then_passes_its_edge():
     def limits(gains):
-        report = check(Tanks(), Shield(model(), FULL, chain_gains=gains))
+        report = check(Tanks(), Shield(model(), FULL[1], chain_gains=gains))
         return sum(report.edge_infeasible), re.findall(r"chain_gains = ([\d.]+),", str(report))
 
     failing, offered = limits(0.1)
