@@ -25,6 +25,7 @@ from safe_shield.core.files import write_atomic
 from safe_shield.core.names import quoted
 from safe_shield.envs.factory import make_bare, wrapper_options
 from safe_shield.errors import InputError, MissingExtraError, ShieldWarning
+from safe_shield.native.machine import usable_cores
 from safe_shield.wrappers import ShieldWrapper
 
 __all__ = ["SweepResult", "sweep"]
@@ -105,7 +106,7 @@ def sweep(
     folder, episodes = Path(out).expanduser().absolute(), require_whole(episodes, "episodes", 0)
     if scheduler is not None and workers is not None:
         raise InputError("workers counts local processes, and a scheduler has its own. Give only one of the two.")
-    workers = _cores() if workers is None else require_whole(workers, "workers", 1)
+    workers = usable_cores() if workers is None else require_whole(workers, "workers", 1)
     config = load_config(config)
     points = {point.name: point for point in expand(config, vary or {}, seeds, settings)}
     imports = [imports] if isinstance(imports, str) else list(imports)
@@ -148,10 +149,6 @@ def _refuse_hopeless(config: Config, episodes: int, same_shield: bool) -> None:
             )
         if same_shield and config.kind == LOOKAHEAD:
             ShieldWrapper(env, **wrapper_options(config, env))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _own_sources(imports: Sequence[str]) -> dict[str, bytes]:

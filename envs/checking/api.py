@@ -71,7 +71,8 @@ def check(
         initial_action: Under a `delay`, what acts until the first action arrives.
         region: Inequalities, or formulas that are ≥ 0, at the states that can occur. The edge is sampled only there. It
             needs a shield with a model.
-        steps: How many steps the environment takes.
+        steps: How many steps the environment takes. Each lower `chain_gains` that is tried, up to four, takes as many
+            again.
         samples: For a shield with a model, how many states on the edge to try.
         seed: The seed of the starts, the actions and the samples.
 

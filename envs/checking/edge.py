@@ -16,6 +16,7 @@ from safe_shield.errors import InputError, SolverError
 from safe_shield.filters import STATUSES, Shield
 from safe_shield.filters.qp.binding import Binding
 from safe_shield.filters.qp.discrete import bound_shield
+from safe_shield.model import System
 from safe_shield.model.structure import steerable_states
 
 WALKERS = 256
@@ -40,6 +41,19 @@ class Edge(NamedTuple):
     infeasible: NDArray[np.bool_]
     undefined: NDArray[np.bool_]
 
+    def failing_places(self, visited: Array) -> list[str]:
+        """Say how many states had no safe action: first of those `visited`, and then of these."""
+        places = [f"{counted(len(visited), 'state')} that the environment reached"] if len(visited) else []
+        if self.infeasible.any():
+            places.append(f"{self.infeasible.sum():,} of {len(self.states):,} states on the edge")
+        return places
+
+
+def _ranges(system: System, seen: Array) -> tuple[Array, Array, Array]:
+    """Return each state's least and greatest value, and its span, which is 0 if no input affects the state."""
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    return low, high, np.where(steerable_states(system), high - low, 0.0)
+
 
 class _Walk:
     """A hit-and-run walk through the safe set, from states that the environment really visited.
@@ -51,8 +65,7 @@ class _Walk:
         system, self._rng = shield.system, rng
         self._levels, self._region = shield._engine.levels, system.evaluator(region)
         self._owner = np.array([*(k for k, chain in enumerate(shield.chains) for _ in chain), *[-1] * len(region)])
-        self._low, self._high = seen.min(axis=0), seen.max(axis=0)
-        self._span = np.where(steerable_states(system), self._high - self._low, 0.0)
+        self._low, self._high, self._span = _ranges(system, seen)
         self._origins = seen[self._inside(seen)]
 
     def _conditions(self, states: Array) -> Array:
@@ -149,8 +162,7 @@ def undefined_nearby(subject: Subject, steps: Steps, region: Sequence[sympy.Expr
     shield, system, rng = subject.shield, subject.shield.system, np.random.default_rng(seed)
     if not system.is_symbolic:
         return None
-    low, high = steps.before.min(axis=0), steps.before.max(axis=0)
-    span = np.where(steerable_states(system), high - low, 0.0)
+    low, high, span = _ranges(system, steps.before)
     states = rng.uniform(low - span, high + span, (NEARBY, len(span)))
     allowed = (np.hstack([shield._engine.barriers(states), system.evaluator(region)(states)]) >= 0).all(axis=1)
     found = states[allowed & np.isnan(system.rate(states, steps.action[0])).any(axis=1)]
@@ -186,7 +198,7 @@ def _divided(gains: Any, divisor: float) -> Any:
     return float(f"{float(gains) / divisor:.3g}")
 
 
-def limit_findings(subject: Subject, edge: Edge, visited: Array, gains: Any = None) -> list[Finding]:
+def limit_findings(subject: Subject, edge: Edge, visited: Array, gains: Any) -> list[Finding]:
     """Return the findings on the edge, and on the safe states `visited` at which a real step was infeasible.
 
     `gains` are those that `gentler_gains` found.
@@ -206,10 +218,10 @@ def limit_findings(subject: Subject, edge: Edge, visited: Array, gains: Any = No
     failing = np.vstack([visited, edge.states[edge.infeasible]])
     if len(failing):
         barriers = np.unique(edge.barrier[edge.infeasible]).tolist()
-        places = [f"{counted(len(visited), 'state')} that the environment reached"] if len(visited) else []
+        places = edge.failing_places(visited)
         if barriers:
             which = ", ".join(f"barriers[{k}]" for k in barriers[:5]) + " and others" * (len(barriers) > 5)
-            places.append(f"{edge.infeasible.sum():,} of {len(edge.states):,} states on the edge ({which})")
+            places[-1] += f" ({which})"
         problem = f"the shield finds no safe action at {' and at '.join(places)}, such as {shown(names, failing[0])}."
         fix = _remedies(subject, failing[:: len(failing) // RETRIED + 1], barriers, gains)
         if not len(visited):

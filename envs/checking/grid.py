@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import sympy
 
-from safe_shield.core.names import counted, shown
+from safe_shield.core.names import shown
 from safe_shield.envs.checking.edge import Edge
 from safe_shield.envs.checking.report import Finding
 from safe_shield.envs.checking.steps import Array
@@ -33,9 +33,7 @@ def set_findings(shield: ReachabilityShield, edge: Edge, visited: Array, model_i
     warned = (text.partition(". ") for text in doubts(shield.findings, shield.problem.task, shield.problem.values))
     findings = [Finding("setup", f"{problem}.", fix) for problem, _, fix in warned]
     if len(failing := np.vstack([visited, edge.states[edge.infeasible]])):
-        places = [f"{counted(len(visited), 'state')} that the environment reached"] if len(visited) else []
-        if edge.infeasible.any():
-            places.append(f"{edge.infeasible.sum():,} of {len(edge.states):,} states on the edge")
+        places = edge.failing_places(visited)
         example = shown(shield.states, failing[0])
         problem = f"the limits cannot be kept from {' and from '.join(places)}, such as {example}."
         fix = "Mend the model first, as above." if model_is_wrong else "Solve it anew with more points."

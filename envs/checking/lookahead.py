@@ -12,6 +12,7 @@ from safe_shield.envs.checking.report import CheckReport, Finding
 from safe_shield.envs.scout import Adversary, Scout
 from safe_shield.errors import InputError
 from safe_shield.filters import LookaheadShield
+from safe_shield.filters.lookahead.limits import GUARDS_NOTHING
 from safe_shield.filters.protocol import SAFE_STATUSES
 
 STEPS_BETWEEN_RUNS = 10  # Of the backup alone, from where the hostile play has led.
@@ -135,10 +136,7 @@ class LookaheadTrial(Trial):
             f"{tally['simulated'] / steps:.1f} simulated steps each."
         ]
         if not (tally["dangers"] or tally["unsafe"] or self._faults):
-            notes.append(
-                "no step was unsafe even without the shield, so it may guard against nothing. If the environment does "
-                "not terminate when it fails, give a barrier. If you gave one, check its sign and units."
-            )
+            notes.append(f"no step was unsafe even without the shield, {GUARDS_NOTHING}")
         elif not (tally["changed"] or self._faults):
             notes.append("no action came near a limit, so the backup was hardly tested. Try more steps.")
         if shield.home is None:

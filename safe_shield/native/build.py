@@ -5,14 +5,13 @@ import contextlib
 import functools
 import importlib
 import inspect
-import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
 
 from safe_shield.native.jit import PARTS
-from safe_shield.native.machine import joined, keep_only, optimise, packed, target_machine
+from safe_shield.native.machine import joined, keep_only, optimise, packed, target_machine, usable_cores
 from safe_shield.native.translate import symbol_of, translate
 
 Function = Callable[..., Any]
@@ -58,7 +57,7 @@ def _assemble(task: tuple[list[bytes], list[str], set[str], str]) -> bytes:
 @contextlib.contextmanager
 def _workers() -> Iterator[Callable[..., Iterator[bytes]]]:
     """Yield a `map` that uses several cores, or the plain one if there is one core or no pool can be started."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     pool = None
     with contextlib.suppress(OSError, NotImplementedError):
         pool = concurrent.futures.ProcessPoolExecutor(min(cores, MOST_WORKERS)) if cores > 1 else None

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import marshal
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 
@@ -33,6 +34,11 @@ def target_machine() -> llvm.TargetMachine:
     """Return a code generator for this processor."""
     triple, cpu, features = _host()
     return llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+
+
+def usable_cores() -> int:
+    """Return how many cores this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _lanes() -> int:

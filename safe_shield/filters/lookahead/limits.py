@@ -11,6 +11,11 @@ from safe_shield.errors import InputError
 from safe_shield.filters.lookahead.formulas import Formulas, MissingNumberError, parse_formulas
 from safe_shield.filters.lookahead.spaces import Observations, Vector
 
+GUARDS_NOTHING = (
+    "so it may guard against nothing. If the environment does not terminate when it fails, give a barrier. If you gave "
+    "one, check its sign and units."
+)
+
 Barrier = str | Callable[[Any, Any, dict[str, Any]], float]
 
 

@@ -44,9 +44,9 @@ def completed(config: Config) -> Config:
 
     The set is computed before a wrapper sees that environment, so one is made and closed if anything is left to it.
     """
-    system = config.build_any_system()
     if config.env is None or config.env.id is None:
         return config
+    system = config.build_any_system()
     own = parse_table(ReachabilityTable, config.shield_arguments(), "shield", config.source)
     lacks_step = own.dt is None and config.wrapper.dt is None and config.env.dt is None
     lacks_limits = config.wrapper.actions is None and not np.isfinite([system.input_low, system.input_high]).all()

@@ -25,6 +25,7 @@ from safe_shield.filters.lookahead.learning.home import fit_home
 from safe_shield.filters.lookahead.learning.survey import survey
 from safe_shield.filters.lookahead.learning.trials import Candidate, Trial, burrow, charge, depth, explore
 from safe_shield.filters.lookahead.learning.workers import Workers
+from safe_shield.filters.lookahead.limits import GUARDS_NOTHING
 from safe_shield.filters.lookahead.spaces import Observations
 
 if TYPE_CHECKING:
@@ -74,10 +75,7 @@ def learn(
         challenged = any(trial.failed for trial in learner.trials) or can_fail(pool.ground, seed)
     if not challenged:
         warnings.warn(
-            "learning met no unsafe step even without the shield, so it may guard against nothing. If the environment "
-            "does not terminate when it fails, give a barrier. If you gave one, check its sign and units.",
-            ShieldWarning,
-            stacklevel=3,
+            f"learning met no unsafe step even without the shield, {GUARDS_NOTHING}", ShieldWarning, stacklevel=3
         )
     assert shield.evidence is not None
     if not (shield.evidence.held and shield.evidence.complete):
